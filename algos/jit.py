@@ -1,0 +1,80 @@
+"""Compile with numba, and cache the result where it can be written and cannot go stale.
+
+numba keys its cache on the function's own file, so it would keep a loop whose callee has changed.
+Here the folder's name covers every module of ours that the function's module imports.
+"""
+
+import functools
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+CACHE_VARIABLE = "SHADOWPRICE_CACHE_DIR"
+_IMPORT = re.compile(rb"^from shadowprice\.algos(?:\.(\w+))? import (.*)", re.MULTILINE)
+
+
+def jit(function: F) -> F:
+    """Compile a function that may allocate arrays."""
+    return _compile(function)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that allocates nothing, so that no call pays for reference counts."""
+    return _compile(function, _nrt=False)
+
+
+def inline(function: F) -> F:
+    """Compile a kernel into each of its callers."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+@functools.cache
+def cache_root() -> Path | None:
+    """The first folder that is ours and can be written, or None to compile at every start."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    chosen = os.environ.get(CACHE_VARIABLE)
+    for name in (chosen, f"{home}/shadowprice", f"{tempfile.gettempdir()}/shadowprice-{user}"):
+        if not name:
+            continue
+        folder = Path(name)
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            continue
+        # The cache holds machine code, so a folder that another user could have planted won't do.
+        if (name == chosen or folder.stat().st_uid == user) and os.access(folder, os.W_OK):
+            return folder
+    return None
+
+
+@functools.cache
+def _digest(source: Path) -> str:
+    text = source.read_bytes()
+    digest = hashlib.sha256(text)
+    for module, names in _IMPORT.findall(text):
+        for name in [module] if module else re.findall(rb"\w+", names):
+            imported = Path(__file__).with_name(f"{name.decode()}.py")
+            if imported.exists():
+                digest.update(_digest(imported).encode())
+    return digest.hexdigest()[:16]
+
+
+def _compile(function: F, **options: bool) -> F:
+    root = cache_root()
+    theirs = numba.config.CACHE_DIR
+    if root:
+        numba.config.CACHE_DIR = str(root / _digest(Path(function.__code__.co_filename)))
+    try:
+        compiler = numba.njit(cache=bool(root), nogil=True, error_model="numpy", **options)
+        return cast(F, compiler(function))
+    finally:
+        numba.config.CACHE_DIR = theirs

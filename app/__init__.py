@@ -1,0 +1,1 @@
+"""Online allocation under shared budgets."""

@@ -1,0 +1,1 @@
+"""Shard, dual and sampler, their leases and recovery, and their Ray actors."""
