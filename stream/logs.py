@@ -1,0 +1,190 @@
+"""A log of requests, from wherever it is kept, in pieces of bounded size."""
+
+import contextlib
+import os
+import tempfile
+import weakref
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shadowprice.stream import cells, files, headers
+from shadowprice.stream.dialect import Dialect
+from shadowprice.stream.grouping import group
+from shadowprice.stream.json_lines import Lines, dict_lines, file_lines, lines_requests
+from shadowprice.stream.layout import COLUMNS
+from shadowprice.stream.lookup import Lookup, Unknown
+from shadowprice.stream.repeats import Hashes, Repeats, hashes_of, not_adjacent
+from shadowprice.stream.requests import Requests
+from shadowprice.stream.row_reader import RowReader
+from shadowprice.stream.rows import Rows, regroup, run_starts, whole_requests
+from shadowprice.stream.sheets import Chunk, Sheet, as_arrow, memory_sheet
+
+_AS_IT_IS = Dialect()
+_HASH_BYTES_IN_MEMORY = 1 << 23
+
+
+class Log:
+    """A file, a folder of files, "-" for standard input, a table or a list of request dicts."""
+
+    def __init__(self, source: Any, dialect: Dialect = _AS_IT_IS) -> None:
+        self._dialect = dialect
+        self._cleanup = contextlib.ExitStack()
+        self._reads: weakref.WeakSet[Generator[Requests]] = weakref.WeakSet()
+        self._files: list[files.Part] = []
+        self._memory: pa.Table | list[object] | None = None
+        self._count: int | None = None
+        self._adjacent = dialect.regroup  # whether no request's rows can lie apart
+        self._done = 0.0
+        if isinstance(source, str | os.PathLike):
+            self.name = "standard input" if source == "-" else str(os.fspath(source))
+            with contextlib.ExitStack() as stack:
+                self._files = files.log_files(source, self.name, dialect.format, stack)
+                self._cleanup = stack.pop_all()
+            self._json = self._files[0].format == "jsonl"
+        else:
+            self._json = isinstance(source, list | tuple)
+            self.name = "the list" if self._json else "the table"
+            self._memory = list(source) if self._json else as_arrow(source, self.name)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for read in list(self._reads):
+            read.close()
+        self._cleanup.close()
+
+    def read(self, index: Mapping[str, int], unknown: Unknown = "error") -> Iterator[Requests]:
+        """The requests from the start, some thousands at a time, and never an empty piece.
+
+        A resource that `index` lacks is an error, is UNKNOWN ("skip"), or is put into it ("add").
+        A request that comes again far from its first rows is an error after the last piece.
+        """
+        self._done = 0.0
+        read = self._read(Lookup(index, unknown))
+        self._reads.add(read)
+        return read
+
+    def count(self) -> int:
+        """The number of requests. Only their ids are read, so the rest may yet prove bad."""
+        if self._count is None:
+            if self._json:
+                self._count = sum(len(lines.payloads) for lines, _ in self._lines())
+            elif self._dialect.regroup:
+                self._count = len(pc.unique(pa.chunked_array(list(self._ids()), pa.string())))
+            else:
+                self._count = _count_runs(self._ids())
+        return self._count
+
+    def progress(self) -> float:
+        """The share of the input that the latest read has consumed."""
+        return self._done
+
+    def _read(self, lookup: Lookup) -> Generator[Requests]:
+        count = 0
+        with contextlib.closing((self._from_json if self._json else self._checked)(lookup)) as read:
+            for requests in read:
+                count += requests.batch.size
+                yield requests
+        self._count, self._done = count, 1.0
+
+    def _from_json(self, lookup: Lookup) -> Generator[Requests]:
+        for lines, done in self._lines():
+            self._done = done
+            if lines.payloads:
+                yield lines_requests(lines, lookup, self._dialect.zone)
+
+    def _checked(self, lookup: Lookup) -> Generator[Requests]:
+        with (
+            tempfile.SpooledTemporaryFile(_HASH_BYTES_IN_MEMORY) as file,
+            contextlib.closing(self._pieces(lookup)) as pieces,
+        ):
+            repeats = Repeats(file)
+            for rows, done in pieces:
+                requests, _ = group(rows, lookup, cells.failing(rows.place))
+                with cells.columns_of(self.name):
+                    cells.check_text(requests.ids, "request")
+                if not self._adjacent:
+                    self._refuse_repeats(repeats.add(requests.ids), lookup)
+                self._done = done
+                yield requests
+            self._refuse_repeats(repeats.finish(), lookup)
+        self._adjacent = True
+
+    def _refuse_repeats(self, suspects: Hashes, lookup: Lookup) -> None:
+        """Read again, to find the rows behind equal hashes and whether their ids are equal too."""
+        if not len(suspects):
+            return
+        seen: dict[str, str] = {}
+        with contextlib.closing(self._pieces(lookup)) as pieces:
+            for rows, _ in pieces:
+                starts = run_starts(rows.request)[:-1]
+                ids = rows.request.take(starts)
+                for at in np.flatnonzero(np.isin(hashes_of(ids), suspects)).tolist():
+                    request, place = ids[at].as_py(), rows.place(starts[at])
+                    if request in seen:
+                        raise not_adjacent(place, request, seen[request])
+                    seen[request] = place
+
+    def _pieces(self, lookup: Lookup) -> Generator[tuple[Rows, float]]:
+        with contextlib.closing(self._rows(lookup)) as rows:
+            yield from whole_requests(
+                regroup(rows) if self._dialect.regroup else rows,
+                lambda held: group(held, lookup, cells.failing(held.place)),
+            )
+
+    def _rows(self, lookup: Lookup) -> Generator[tuple[Rows, float]]:
+        with contextlib.closing(self._sheets()) as sheets:
+            for sheet, before, share in sheets:
+                reader = RowReader(sheet, self._dialect, lookup)
+                with contextlib.closing(_ahead(sheet.chunks(reader.positions))) as chunks:
+                    for chunk in chunks:
+                        rows, _ = reader.read(chunk, cells.failing(chunk.place))
+                        yield rows, before + share * chunk.done
+
+    def _ids(self) -> Iterator[pa.Array]:
+        for sheet, _, _ in self._sheets():
+            found = headers.locate(sheet.name, sheet.header, ["request"], self._dialect.columns)
+            if not found:
+                raise headers.missing(sheet.name, sheet.header, "request")
+            for chunk in sheet.chunks([found["request"]]):
+                with cells.columns_of(sheet.name):
+                    ids = cells.names(chunk.columns[found["request"]], "request")
+                yield ids.drop_null()
+
+    def _sheets(self) -> Generator[tuple[Sheet, float, float]]:
+        if self._memory is not None:
+            yield memory_sheet(self._memory, self.name), 0.0, 1.0
+        for part in self._files:
+            with files.open_sheet(part.file, part.format, self._dialect, COLUMNS) as sheet:
+                yield sheet, part.before, part.share
+
+    def _lines(self) -> Iterator[tuple[Lines, float]]:
+        if self._memory is not None:
+            yield from ((lines, lines.done) for lines in dict_lines(self._memory, self.name))
+        for part in self._files:
+            for lines in file_lines(part.file, self._dialect.encoding):
+                yield lines, part.before + part.share * lines.done
+
+
+def _count_runs(chunks: Iterable[pa.Array]) -> int:
+    count, last = 0, None
+    for ids in chunks:
+        if len(ids):
+            count += len(run_starts(ids)) - 1 - (last is not None and ids[0].equals(last))
+            last = ids[-1]
+    return count
+
+
+def _ahead(chunks: Generator[Chunk]) -> Generator[Chunk]:
+    """The same chunks, each read by another thread while the one before is in use."""
+    with contextlib.closing(chunks), ThreadPoolExecutor(1, "shadowprice-read") as thread:
+        coming = thread.submit(next, chunks, None)
+        while (chunk := coming.result()) is not None:
+            coming = thread.submit(next, chunks, None)
+            yield chunk
