@@ -1,0 +1,124 @@
+"""Connect this process to Ray: a private local one, or a cluster that is already running."""
+
+import atexit
+import contextlib
+import importlib
+import logging
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
+from typing import Any
+from urllib.parse import urlsplit
+
+from shadowprice.algos.errors import InputError
+from shadowprice.algos.jit import CACHE_VARIABLE, cache_root
+from shadowprice.cluster import local_ray
+from shadowprice.cluster.local_ray import RayFailure
+
+JOIN_DEADLINE_S = 30.0
+
+
+@contextlib.contextmanager
+def ray_session(address: str | None, deadline_s: float = JOIN_DEADLINE_S) -> Iterator[None]:
+    """Use the Ray at `address` (HOST:PORT or `auto`), or with None start one for this block.
+
+    The environment and the signal handlers are the caller's again afterwards. Raises RayFailure.
+    """
+    with contextlib.ExitStack() as stack:
+        if address is None:
+            settings = local_ray.private_settings()
+            if cache := cache_root():
+                settings[CACHE_VARIABLE] = str(cache.absolute())
+            keeper = stack.enter_context(local_ray.keeper(["-m", local_ray.__name__], settings))
+            # The driver imports Ray while the keeper starts it.
+            stack.enter_context(_configured(settings))
+            address = keeper.answer()
+        else:
+            on_loopback = address != "auto" and _await_port(address, deadline_s)
+            loopback = local_ray.LOOPBACK if on_loopback else {}
+            stack.enter_context(_configured({**local_ray.NO_REPORTS, **loopback}))
+        stack.enter_context(_connected(address, deadline_s))
+        yield
+
+
+def _await_port(address: str, deadline_s: float) -> bool:
+    """Wait until something listens at the address, and tell whether that is on loopback."""
+    try:
+        parts = urlsplit(f"//{address}")
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        host = port = None
+    if not host or not port:
+        raise InputError(f"Ray address {address!r} must be HOST:PORT or auto")
+    end = time.monotonic() + deadline_s
+    while True:
+        try:
+            with socket.create_connection((host, port), max(end - time.monotonic(), 0.1)) as probe:
+                return str(probe.getpeername()[0]).startswith(("127.", "::1"))
+        except OSError as error:
+            if time.monotonic() >= end:
+                raise RayFailure(f"no Ray at {address} after {deadline_s:g} s: {error}") from None
+        time.sleep(0.2)
+
+
+@contextlib.contextmanager
+def _configured(settings: Mapping[str, str]) -> Iterator[None]:
+    """Put settings in force for a while, even if Ray was imported before and has read others."""
+    before = {name: os.environ.get(name) for name in settings}
+    os.environ.update(settings)
+    try:
+        _reread_settings()
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+        _reread_settings()
+
+
+def _reread_settings() -> None:
+    """Ray reads its environment once, at import, and has no public way to do so again."""
+    ray: Any = importlib.import_module("ray")
+    constants = ray._private.ray_constants
+    constants.ENABLE_RAY_CLUSTER = constants.env_bool(constants.ENABLE_RAY_CLUSTERS_ENV_VAR, True)
+    constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
+    # That handler would answer SIGTERM with a stack dump, in place of the caller's.
+    constants.RAY_DISABLE_FAILURE_SIGNAL_HANDLER = True
+    # Even without log_to_driver, Ray would print its notices of dead workers on stdout.
+    ray._private.worker._worker_logs_enabled = False
+    ray._raylet.Config.initialize("")
+    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextlib.contextmanager
+def _connected(address: str, deadline_s: float) -> Iterator[None]:
+    import ray
+
+    joined: Future[object] = Future()
+
+    def join() -> None:
+        try:
+            joined.set_result(ray.init(address, log_to_driver=False, logging_level=logging.ERROR))
+        except Exception as error:
+            joined.set_exception(error)
+
+    # ray.init has no timeout. Off the main thread it also leaves the SIGTERM handler alone.
+    threading.Thread(target=join, daemon=True).start()
+    try:
+        try:
+            joined.result(deadline_s)
+        except Exception as error:
+            cause = str(error) or f"no answer in {deadline_s:g} s"
+            raise RayFailure(f"cannot join the Ray at {address}: {cause}") from None
+        yield
+    finally:
+        if joined.done():
+            ray.shutdown()
+        else:
+            # It would wait at exit for the lock that ray.init still holds.
+            atexit.unregister(ray.shutdown)
