@@ -1,6 +1,7 @@
 """Columns of any Arrow type as names or numbers, however people spell the numbers."""
 
 import contextlib
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -73,6 +74,10 @@ def names(column: pa.Array, what: str) -> pa.Array:
         if len(column.dictionary) <= len(column) or column.type.value_type == pa.string_view():
             return names(column.dictionary, what).take(column.indices)
         column = column.dictionary_decode()
+    if column.type == pa.uuid():  # a cast would give its 16 bytes
+        distinct = column.storage.dictionary_encode()
+        written = [str(uuid.UUID(bytes=each)) for each in distinct.dictionary.to_pylist()]
+        return pa.array(written, pa.string()).take(distinct.indices)
     try:
         if pa.types.is_floating(column.type):
             # pandas stores whole numbers as floats once one of them is missing.
@@ -97,10 +102,15 @@ def check_text(column: pa.Array, what: str) -> None:
         raise ColumnError(f"{what} holds text that is not UTF-8; export the file again") from None
 
 
+def extends(dictionary: pa.Array, earlier: pa.Array) -> bool:
+    """Whether a dictionary begins with the whole of an earlier one."""
+    return bool(dictionary[: len(earlier)].equals(earlier))
+
+
 class Encoder:
     """Gives names as a dictionary array with no null or repeat in its dictionary.
 
-    The chunks of a file mostly share their dictionary, so the work on it is kept.
+    A chunk mostly has the dictionary of the one before, perhaps longer, so the work on it is kept.
     """
 
     def __init__(self, what: str) -> None:
@@ -111,9 +121,20 @@ class Encoder:
         """The column's names."""
         if not _is_encoded(column):
             return self._encoded(column)
-        if not (len(self._given) and column.dictionary.equals(self._given)):
-            self._given = column.dictionary
-            self._tidy = self._encoded(self._given)
+        given = column.dictionary
+        if not (len(self._given) and extends(given, self._given)):
+            self._tidy = self._encoded(given)
+        elif len(given) > len(self._given):
+            old, new = self._tidy, self._encoded(given[len(self._given) :])
+            if pc.any(pc.is_in(old.dictionary, new.dictionary)).as_py():
+                self._tidy = self._encoded(given)
+            else:
+                moved = pc.add(new.indices, pa.scalar(len(old.dictionary), pa.int32()))
+                self._tidy = pa.DictionaryArray.from_arrays(
+                    pa.concat_arrays([old.indices, moved]),
+                    pa.concat_arrays([old.dictionary, new.dictionary]),
+                )
+        self._given = given
         if len(self._tidy.dictionary) < len(self._given):
             return self._tidy.take(column.indices)
         indices = column.indices.cast(pa.int32())

@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Callable, Mapping, MutableMapping
 from functools import partial
-from itertools import repeat
+from itertools import chain, repeat
 from typing import Literal, cast
 
 import numpy as np
@@ -13,6 +13,7 @@ from shadowprice.algos import fields
 from shadowprice.algos.arrays import Indices
 from shadowprice.algos.batch import UNKNOWN
 from shadowprice.algos.errors import InputError
+from shadowprice.stream.cells import extends
 from shadowprice.stream.rows import NO_RESOURCE, codes_of
 from shadowprice.stream.sheets import Place
 
@@ -26,7 +27,7 @@ class Lookup:
         self.index = index
         self.unknown = unknown
         self._names = pa.array([], pa.string())
-        self._table = np.array([NO_RESOURCE], np.int32)
+        self._table = np.zeros(0, np.int32)
         self._inverse: dict[int, str] = {}
 
     def find(self, name: str) -> int:
@@ -51,9 +52,10 @@ class Lookup:
     def positions(self, column: pa.DictionaryArray, place: Place) -> Indices:
         """A position for each cell, with NO_RESOURCE for an empty one."""
         names, codes = column.dictionary, codes_of(column)
-        if not names.equals(self._names):
-            found = map(self.index.get, names.to_pylist(), repeat(UNKNOWN))
-            self._names, self._table = names, np.array([*found, NO_RESOURCE], np.int32)
+        kept = len(self._names) if extends(names, self._names) else 0
+        found = map(self.index.get, names[kept:].to_pylist(), repeat(UNKNOWN))
+        new = np.fromiter(chain(found, [NO_RESOURCE]), np.int32)  # the last serves code -1
+        self._names, self._table = names, np.concatenate([self._table[:kept], new])
         positions = self._table.take(codes)
         strange = np.flatnonzero(positions == UNKNOWN)
         if not len(strange):

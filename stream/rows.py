@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shadowprice.algos.arrays import Floats, Indices, Ints
-from shadowprice.stream.cells import flags
+from shadowprice.stream.cells import extends, flags
 from shadowprice.stream.sheets import CHUNK_ROWS, Place
 
 NO_RESOURCE = -2
@@ -106,7 +106,7 @@ def whole_requests(
         if held is not None and rows.size:
             carried = _leading(rows.request, held.request[-1])
             if carried:
-                held = _join([held, _sparing(rows.slice(0, carried), held.option.dictionary)])
+                held = _continued(held, rows.slice(0, carried))
                 rows = rows.slice(carried, rows.size)
             if rows.size:
                 yield held, held_done
@@ -126,8 +126,10 @@ def _leading(ids: pa.Array, last: pa.Scalar) -> int:
     return len(ids)
 
 
-def _sparing(rows: Rows, dictionary: pa.Array) -> Rows:
-    """Rows whose options are cheap to join to those of a dictionary."""
-    if rows.option.dictionary.equals(dictionary):
-        return rows
-    return rows._replace(option=rows.option.dictionary_decode().dictionary_encode())
+def _continued(rows: Rows, more: Rows) -> Rows:
+    """Join a few rows to many, without merging two large dictionaries."""
+    dictionary = more.option.dictionary
+    if extends(dictionary, rows.option.dictionary):
+        option = pa.DictionaryArray.from_arrays(rows.option.indices, dictionary, safe=False)
+        return _join([rows._replace(option=option), more])
+    return _join([rows, more._replace(option=more.option.dictionary_decode().dictionary_encode())])

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from shadowprice.algos.errors import InputError
 from shadowprice.stream.text import File, damaged
 
-CHUNK_ROWS = 1 << 17
+CHUNK_ROWS = 1 << 16
 _LARGEST_DICTIONARY = 1 << 18
 
 Place = Callable[[int], str]  # from a row's position to the words that a user finds it by
@@ -97,7 +97,11 @@ def parquet_sheet(file: File, source: pa.NativeFile) -> Sheet:
             pre_buffer=False,
             page_checksum_verification=True,
         )
-        yield from reader.iter_batches(_chunk_rows(names), columns=names, use_threads=False)
+        for batch in reader.iter_batches(_chunk_rows(names), columns=names, use_threads=False):
+            for column in batch.columns:
+                if pa.types.is_dictionary(column.type):
+                    column.validate(full=True)  # a damaged page may point outside its dictionary
+            yield batch
 
     def bounded(names: list[str]) -> Iterator[pa.RecordBatch]:
         # Names are read six times faster as dictionaries. The first column asked for identifies

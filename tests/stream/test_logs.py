@@ -206,6 +206,18 @@ def test_parquet_goes_on_without_dictionaries_that_grow(tmp_path, monkeypatch):
     assert max(len(piece.options.dictionary) for piece in pieces) < 50
 
 
+@pytest.mark.parametrize("added", [["b"], ["", "b"], ["a", "b"]])
+def test_a_dictionary_may_grow_from_batch_to_batch(added):
+    def batch(begin, names):
+        option = pa.DictionaryArray.from_arrays([len(names) - 1] * 20, names)
+        ids = range(begin, begin + 20)
+        return pa.record_batch({"request": ids, "option": option, "reward": ids, "r0": ids})
+
+    batches = [batch(0, ["a"]), batch(20, ["a", *added]), batch(39, ["a", *added, "c"])]
+    options = join(read(pa.Table.from_batches(batches))).options
+    assert "".join(options.to_pylist()) == "a" * 20 + "b" * 20 + "c" * 20
+
+
 def test_a_request_longer_than_a_piece_stays_whole():
     options = [{"id": f"o{at}", "reward": 1.0, "use": {"r0": 1.0}} for at in range(170)]
     requests = [*draw(3), {"id": "long", "time": 1.8e9, "options": options}]
@@ -300,6 +312,18 @@ def test_a_file_cut_short_is_refused(tmp_path, kind):
     path = save(draw(), tmp_path / f"log.{kind}")
     path.write_bytes(path.read_bytes()[:-41])
     with pytest.raises(InputError, match=r"log\..*(cut short|line 60)"):
+        read(path)
+
+
+def test_a_parquet_page_that_points_outside_its_dictionary_is_refused(tmp_path):
+    path = tmp_path / "log.parquet"
+    table = pa.table(
+        {"request": range(24), "option": [*"abc"] * 8, "reward": [1] * 24, "r0": [1] * 24}
+    )
+    pq.write_table(table, path, compression="none")
+    codes = bytes([0b00100100, 0b01001001, 0b10010010])  # 0, 1, 2, 0, ... in two bits each
+    path.write_bytes(path.read_bytes().replace(codes, b"\xff" * 3))
+    with pytest.raises(InputError, match="damaged"):
         read(path)
 
 

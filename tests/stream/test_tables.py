@@ -3,6 +3,7 @@
 import math
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from uuid import UUID
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -56,6 +57,11 @@ def test_numbers_as_names_and_decimals_as_numbers():
     assert requests.ids.to_pylist() == ["1000000000000000", "2"]
     assert requests.options.to_pylist() == ["7"]
     assert arrays(requests) == [[0, 1, 1], [0.3], [0, 1], [0], [1]]
+
+
+def test_uuids_are_written_out():
+    rows = table((UUID(int=5), "a", 1, "cpu", 1))
+    assert table_requests(rows, INDEX).ids.to_pylist() == [str(UUID(int=5))]
 
 
 def test_a_dictionary_may_hold_repeats_and_names_that_no_row_uses():
