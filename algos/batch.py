@@ -8,6 +8,7 @@ import numpy as np
 from shadowprice.algos.arrays import Floats, Indices, Ints
 
 UNKNOWN = -1
+MAX_OPTIONS = 10_000  # in one request
 
 
 class Batch(NamedTuple):

@@ -36,6 +36,11 @@ def inline(function: F) -> F:
     return _compile(function, _nrt=False, forceinline=True)
 
 
+def template(function: F) -> F:
+    """Paste a function that takes kernels as arguments into its callers so that they cache."""
+    return cast(F, numba.njit(inline="always")(function))
+
+
 @functools.cache
 def cache_root() -> Path | None:
     """The first folder that is ours and can be written, or None to compile at every start."""

@@ -41,9 +41,11 @@ class Resource:
         return int(Decimal(repr(limit)).scaleb(self.decimals))
 
     def settings(self) -> dict[str, Any]:
-        """The keys that differ from their defaults."""
+        """The keys from which `parse_resource` builds this resource again."""
+        # The default for decimals follows the budget, and a penalty needs its floor spelt out.
+        needed = ["decimals", "floor"] if self.penalty or self.quadratic_penalty else ["decimals"]
         values = ((key, getattr(self, key)) for key in KEYS)
-        return {key: value for key, value in values if value != _DEFAULTS[key]}
+        return {key: value for key, value in values if key in needed or value != _DEFAULTS[key]}
 
 
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Resource)}

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from shadowprice.algos.arrays import Ints
+from shadowprice.algos.batch import MAX_OPTIONS as MAX_OPTIONS
 from shadowprice.algos.batch import Batch, concatenate
 
 MAX_MESSAGE_BYTES = 900_000
-MAX_OPTIONS = 10_000
 MAX_NESTING = 32
 # Squares and sums of rewards and amounts must stay finite.
 MAX_NUMBER = 1e100
@@ -36,8 +36,7 @@ def join(parts: Sequence[Requests]) -> Requests:
     """One compact copy of several pieces, or an empty piece of none."""
     nothing = pa.array([], pa.string())
     options = (
-        part.options[part.batch.option_start[0] : part.batch.option_start[-1]]
-        for part in parts
+        part.options[part.batch.option_start[0] : part.batch.option_start[-1]] for part in parts
     )
     return Requests(
         concatenate([part.batch for part in parts]),

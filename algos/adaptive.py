@@ -1,0 +1,231 @@
+"""The default policy: mirror descent on each price toward what is left, helped by sample programs.
+
+    price ← max(0, price + step · (used − aim · offered))
+    step  = gain · c · (0.3·price + 0.7·worth) / (size · √span)
+
+`aim`, `size` and `span` come from `pacing`, and `worth` is the reward offered for each unit. `gain`
+is 1 until the errors keep one sign, which means that the traffic has shifted. A price moves only
+when its resource is offered, and step and aim are worked out again every few offers.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowprice.algos import pacing, resolving, row_prices
+from shadowprice.algos.arrays import Floats, Ints, Record, Records
+from shadowprice.algos.batch import Batch
+from shadowprice.algos.jit import inline, kernel
+from shadowprice.algos.loop import Frame, run
+from shadowprice.algos.policy import Arrays, Due, Evidence, Policy, records, require_end
+from shadowprice.algos.problem import Problem
+from shadowprice.algos.terms import Terms
+
+_STEP = 0.2
+_STEP_UNAIDED = 0.5  # until a sample program has had a say
+_MOST_GAIN = 8.0
+_ERROR_MEMORY = 6.0
+_LAG_DAMPING = 2.0
+_UPDATE_OFFERS = 24.0
+_OUTLIER = 10.0
+
+
+class State(NamedTuple):
+    cells: Records  # what an offer reads and writes, kept small for the processor's cache
+    paces: Records
+    rows: Records
+    head: Records
+    terms: Terms
+    scratch: Floats
+
+
+@inline
+def _offer(state: State, frame: Frame, resource: int, amount: float, reward: float) -> float:
+    cell = state.cells[resource]
+    price = cell.price
+    cell.offered += amount
+    cell.squares += amount * amount
+    cell.earned += reward
+    cell.price = max(price - cell.decay * amount, 0.0)
+    if cell.offered > cell.due and not frame.head[0].follower:
+        _update(state, frame, resource)
+    return float(price + cell.extra)
+
+
+@inline
+def _take(state: State, frame: Frame, resource: int, amount: float, margin: float) -> None:
+    cell = state.cells[resource]
+    cell.price += cell.step * amount
+    cell.used += amount
+    cell.gained += amount * min(max(margin, 0.0), 3.0)
+
+
+@inline
+def _learn(state: State, frame: Frame, reward: float) -> None:
+    if len(state.rows) and not frame.head[0].follower:
+        head = state.head[0]
+        head.earned += abs(reward)
+        # A step on the rows costs as much as they have entries, so many rows step less often.
+        if 4 * (frame.clock[0].requests - head.stepped) >= len(state.terms.row_weight):
+            row_prices.step(
+                state.cells, state.paces, state.rows, head, state.terms, state.scratch, frame
+            )
+
+
+@inline
+def _update(state: State, frame: Frame, resource: int) -> None:
+    capped = len(frame.day) > 0
+    life = frame.life[resource]
+    _set_step(
+        state.cells[resource],
+        state.paces[resource],
+        frame.clock[0],
+        frame.rules[resource],
+        life,
+        frame.day[resource] if capped else life,
+        capped,
+        state.head[0].trust,
+        frame.head[0].lag,
+    )
+
+
+@kernel
+def _set_step(
+    cell: Record,
+    pace: Record,
+    clock: Record,
+    rule: Record,
+    life: Record,
+    day: Record,
+    capped: bool,
+    trust: float,
+    lag: float,
+) -> None:
+    """Use up a cell's evidence, and work out its step and aim again."""
+    if clock.now < rule.start or clock.now >= rule.end:
+        pace.last = clock.requests
+        cell.step = cell.decay = 0.0
+    elif cell.offered > 0:
+        pacing.observe(pace, clock, rule, cell.offered, cell.squares)
+        if cell.used > 0:
+            pacing.observe_takes(pace, cell.used, cell.gained)
+        if rule.hold_seconds:
+            pacing.observe_holds(pace, life, rule.unit)
+        _observe_worth(cell, pace)
+        gain = _gain(cell, pace)
+        pacing.take_aim(pace, clock, rule, life, day, capped, trust)
+        worth = (pace.worth if pace.rewarded > 1 else 0.0) + max(-cell.extra, 0.0)
+        share = _STEP + (_STEP_UNAIDED - _STEP) * max(1 - 2 * pace.aided, 0.0)
+        pull = gain * share / (pace.size * math.sqrt(pace.span))
+        # Shards answer a step late, so it must be small beside what they use in that time.
+        pull /= 1 + _LAG_DAMPING * pull * lag * min(pace.aim, 1.0) * pace.total / (pace.age + 1)
+        if rule.asap:
+            cell.price = pull = 0.0
+        cell.step = pull * (0.3 * cell.price + 0.7 * worth)
+        cell.decay = cell.step * pace.aim
+        ahead = (pace.span - 1) * pace.size / max(pace.aim, 1e-9)
+        cell.due = min(_UPDATE_OFFERS * pace.size, min(pace.total, ahead) / 8)
+    cell.offered = cell.squares = cell.earned = cell.used = cell.gained = 0.0
+
+
+@inline
+def _observe_worth(cell: Record, pace: Record) -> None:
+    """A running mean that one huge reward cannot carry away, even if it comes first."""
+    if cell.earned > 0:
+        worth = cell.earned / cell.offered
+        pace.rewarded += 1
+        if pace.rewarded == 1 or (pace.rewarded == 2 and pace.worth > _OUTLIER * worth):
+            pace.worth = worth
+        weight = cell.offered / min(pace.total, 500 * pace.size + cell.offered)
+        pace.worth += (min(worth, _OUTLIER * pace.worth) - pace.worth) * weight
+
+
+@inline
+def _gain(cell: Record, pace: Record) -> float:
+    aimed = min(pace.aim, 1.0) * cell.offered
+    error, variance = (cell.used - aimed) / pace.size, (cell.used + aimed) / (2 * pace.size)
+    if cell.price <= cell.step * cell.used and error < 0:
+        error = 0.0
+    kept = 1 / (1 + variance / (_ERROR_MEMORY * math.sqrt(pace.span + 1)))
+    pace.error = pace.error * kept + error
+    pace.variance = pace.variance * kept * kept + variance
+    return float(min(max(pace.error**2 / (pace.variance + 1) - 1, 1.0), _MOST_GAIN))
+
+
+@kernel
+def _decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
+    return run(state, frame, batch, choice, _offer, _take, _learn)
+
+
+@kernel
+def _absorb(state: State, frame: Frame, resources: Ints, seen: Floats, reward: float) -> None:
+    for row, resource in enumerate(resources):
+        cell = state.cells[resource]
+        cell.offered += seen[row, 0]
+        cell.squares += seen[row, 1]
+        cell.earned += seen[row, 2]
+        cell.used += seen[row, 3]
+        cell.gained += seen[row, 4]
+        cell.price = max(cell.price + cell.step * seen[row, 3] - cell.decay * seen[row, 0], 0.0)
+        if cell.offered > cell.due:
+            _update(state, frame, resource)
+    _learn(state, frame, reward)
+
+
+class Adaptive(Policy):
+    TABLES = ("cells", "paces", "rows", "head")
+    EVIDENCE = ("offered", "squares", "earned", "used", "gained")
+    QUOTED = ("price", "extra", "decay", "step")
+    SAMPLE_USES = 30_000
+    PATIENCE = 0.005
+
+    def __init__(self, problem: Problem, options: Mapping[str, str]) -> None:
+        size, terms = len(problem.resources), problem.terms
+        if terms.size:
+            require_end(problem, "a floor, an objective or a constraint")
+        self.has_history = problem.history is not None
+        self.state = State(
+            records(size, *self.QUOTED, "due", *self.EVIDENCE),
+            records(size, *pacing.FIELDS, "worth", "rewarded", "error", "variance", "aided"),
+            records(terms.size, *row_prices.FIELDS),
+            records(1, *row_prices.HEAD_FIELDS, *resolving.HEAD_FIELDS),
+            terms,
+            np.zeros((3, terms.size)),
+        )
+
+    def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
+        return _decide(self.state, frame, batch, choice)
+
+    def absorb(self, frame: Frame, evidence: Evidence) -> None:
+        _absorb(self.state, frame, evidence.resources, evidence.cells, evidence.reward)
+
+    def prices(self, frame: Frame) -> Floats:
+        return np.array(self.state.cells["price"] + self.state.cells["extra"])
+
+    def edited(self, frame: Frame, resources: Ints) -> None:
+        cells, paces = self.state.cells, self.state.paces
+        cells["due"][resources] = 0
+        new = resources[paces["total"][resources] == 0]
+        paces["last"][new] = frame.clock["requests"][0]
+
+    def due(self, frame: Frame) -> Due:
+        return resolving.due(self.state.head[0], frame.clock[0], self.has_history)
+
+    def worth_sampling(self, frame: Frame) -> bool:
+        return resolving.worth_sampling(self.state.head[0], self.state.paces)
+
+    def order(self, frame: Frame) -> Arrays | None:
+        state = self.state
+        return resolving.order(
+            state.head[0], state.cells, state.paces, state.rows, frame, self.has_history
+        )
+
+    @staticmethod
+    def solve(problem: Problem, order: Arrays, sample: Batch) -> Arrays:
+        return resolving.solve(problem, order, sample)
+
+    def apply(self, frame: Frame, answer: Arrays) -> None:
+        state = self.state
+        resolving.apply(state.head[0], state.cells, state.paces, state.rows, state.terms, answer)

@@ -1,0 +1,122 @@
+"""A policy, a ledger and a clock, wired to the loop. Allocators, shards and the dual have one."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowprice.algos.arrays import Floats, Ints
+from shadowprice.algos.batch import MAX_OPTIONS, Batch
+from shadowprice.algos.clock import CLOCK, RUNNING, requests_until
+from shadowprice.algos.ledger import BOOK, DAYS_KEPT, LIFETIME, Ledger, day_of, midnight
+from shadowprice.algos.loop import HEAD, RULE, Frame
+from shadowprice.algos.policies import make_policy
+from shadowprice.algos.policy import Arrays
+from shadowprice.algos.problem import Problem
+
+
+class Standing(NamedTuple):
+    """By resource, in the user's units. What is held counts as spent."""
+
+    spend: Floats
+    held: Floats
+    prices: Floats
+    days: dict[int, Floats]  # spend on each of the latest days, in a job with daily caps
+
+
+class Engine:
+    """`step` decides requests. Its owner deals with whatever made it stop."""
+
+    def __init__(self, problem: Problem, follower: bool = False) -> None:
+        self.problem = problem
+        self.policy = make_policy(problem)
+        self.ledger = Ledger(problem, leased=follower)
+        self.day = LIFETIME
+        head, clock = np.zeros(1, HEAD), np.zeros(1, CLOCK)
+        self.head, self.clock = head[0], clock[0]
+        self.head["follower"] = follower
+        self.head["stop_requests"] = self.head["stop_time"] = math.inf
+        self.clock["now"] = self.clock["first"] = self.clock["previous"] = -math.inf
+        nothing = np.zeros(0, BOOK)
+        self.frame = Frame(head, clock, np.zeros(0, RULE), nothing, nothing, np.zeros(MAX_OPTIONS))
+        self._wire()
+
+    def follow(self, problem: Problem) -> None:
+        """Carry on under an edited problem, whose resources keep their positions."""
+        old, policy = self.problem, make_policy(problem)
+        if old.policy == problem.policy:
+            policy.restore(self.policy.saved(), rows=old.labels == problem.labels)
+        self.problem, self.policy = problem, policy
+        self.ledger.follow(problem)
+        self._wire()
+        unchanged = np.zeros(len(problem.resources), bool)
+        if old.settings == problem.settings:
+            pairs = zip(old.resources, problem.resources, strict=False)
+            unchanged[: len(old.resources)] = [before == after for before, after in pairs]
+        policy.edited(self.frame, np.flatnonzero(~unchanged))
+
+    def _wire(self) -> None:
+        problem = self.problem
+        rules = np.zeros(len(problem.resources), RULE)
+        rules["unit"] = self.ledger.unit
+        rules["start"] = problem.openings()
+        rules["end"] = problem.column("end")
+        rules["hold_seconds"] = problem.column("hold_seconds")
+        rules["asap"] = [resource.pacing == "asap" for resource in problem.resources]
+        self.head["must_choose"] = problem.must_choose
+        for key in ("horizon", "start", "end"):
+            self.clock[key] = getattr(problem, key)
+        # An empty day sends the next request through `turn_to`.
+        self.head["day_start"] = math.inf if problem.capped else -math.inf
+        self.head["day_end"] = self.clock["day_end"] = math.inf
+        self.day = LIFETIME
+        life, no_day = self.ledger.books[LIFETIME], np.zeros(0, BOOK)
+        self.frame = self.frame._replace(rules=rules, life=life, day=no_day)
+        self.turn_to(self.clock["now"])
+
+    def turn_to(self, time: float) -> None:
+        """Open the book of the day that holds this time, if the job has daily caps."""
+        head, zone = self.head, self.problem.zone
+        if head["day_start"] <= time < head["day_end"] or not math.isfinite(time):
+            return
+        if math.isfinite(self.clock["now"]):
+            self.ledger.forget(day_of(self.clock["now"], zone) - DAYS_KEPT)
+        self.day = day_of(time, zone)
+        fresh = self.day not in self.ledger.books
+        head["day_start"] = midnight(self.day, zone)
+        head["day_end"] = self.clock["day_end"] = midnight(self.day + 1, zone)
+        self.frame = self.frame._replace(day=self.ledger.book(self.day))
+        if fresh:
+            capped = np.isfinite(self.problem.column("daily_cap"))
+            self.policy.edited(self.frame, np.flatnonzero(capped))
+
+    def step(self, batch: Batch, choice: Ints) -> int:
+        """Decide requests of the first one's day, up to the head's stops. Say how many."""
+        if self.problem.capped:
+            self.turn_to(batch.time[0])
+        return self.policy.decide(self.frame, batch, choice)
+
+    def until_due(self) -> float:
+        """About how many requests remain before the policy wants the sampler."""
+        due = self.policy.due(self.frame)
+        if self.clock["now"] >= due.time:
+            return 0.0
+        by_count = max(due.requests - self.clock["requests"], 0.0)
+        return float(min(by_count, requests_until(self.clock, due.time)))
+
+    def standing(self) -> Standing:
+        """Spend and prices as they are now."""
+        ledger = self.ledger
+        days = {key: ledger.spend(key) for key in sorted(ledger.books) if key != LIFETIME}
+        return Standing(ledger.spend(), ledger.held(), self.policy.prices(self.frame), days)
+
+    def learned(self) -> Arrays:
+        """The clock and the policy's state."""
+        clock = {f"clock.{key}": self.frame.clock[key].copy() for key in RUNNING}
+        return clock | self.policy.saved()
+
+    def restore(self, learned: Arrays) -> None:
+        """Take up what `learned` gave."""
+        for key in RUNNING:
+            self.frame.clock[key] = learned[f"clock.{key}"]
+        self.policy.restore(learned)

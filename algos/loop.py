@@ -1,0 +1,167 @@
+"""The one decision loop: take the option with the best reward less priced use that still fits.
+
+A policy supplies three kernels, and the loop is compiled around them:
+
+    offer(state, frame, resource, amount, reward) -> price   each use of each option, with its
+                                                             share of the option's reward
+    take(state, frame, resource, amount, margin)             each use of the chosen option, with
+                                                             that option's surplus over its cost
+    learn(state, frame, reward)                              once the request is decided
+
+Only the loop charges the ledger, so no policy can overspend.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from shadowprice.algos.arrays import Floats, Ints, Records
+from shadowprice.algos.batch import UNKNOWN, Batch
+from shadowprice.algos.clock import tick
+from shadowprice.algos.jit import inline, template
+from shadowprice.algos.ledger import ticks
+from shadowprice.algos.reasons import NO_BUDGET, NO_OPTIONS, PRICED_OUT, UNKNOWN_RESOURCE
+from shadowprice.algos.resource import UNLIMITED
+
+S = TypeVar("S")
+
+RULE = np.dtype(
+    [
+        ("unit", "f8"),  # ticks in one of the user's units
+        ("start", "f8"),  # of the flight; never, while paused
+        ("end", "f8"),
+        ("hold_seconds", "f4"),
+        ("asap", "?"),
+    ],
+    align=True,
+)
+HEAD = np.dtype(
+    [
+        ("reward", "f8"),
+        ("skipped", "i8"),  # options that named an unknown resource
+        # The loop returns before a request that would pass one of these.
+        ("stop_requests", "f8"),
+        ("stop_time", "f8"),
+        ("day_start", "f8"),
+        ("day_end", "f8"),
+        ("lag", "f8"),  # the job's requests between two exchanges of one shard
+        ("must_choose", "?"),
+        ("follower", "?"),  # a shard, whose prices the dual leads
+    ],
+    align=True,
+)
+
+
+class Frame(NamedTuple):
+    """What every policy sees. `head` and `clock` hold one record each."""
+
+    head: Records
+    clock: Records
+    rules: Records
+    life: Records  # the lifetime book
+    day: Records  # today's book, or nothing in a job without daily caps
+    surplus: Floats  # of each option of the latest request
+
+
+@template
+def run(
+    state: S,
+    frame: Frame,
+    batch: Batch,
+    choice: Ints,
+    offer: Callable[[S, Frame, int, float, float], float],
+    take: Callable[[S, Frame, int, float, float], None],
+    learn: Callable[[S, Frame, float], None],
+) -> int:
+    """Decide requests into `choice` until the batch ends or the head says stop. Say how many."""
+    head, clock = frame.head[0], frame.clock[0]
+    done = 0
+    while done < len(batch.time):
+        time = batch.time[done]
+        if clock.requests >= head.stop_requests or clock.now >= head.stop_time:
+            break
+        if time < head.day_start or time >= head.day_end:
+            break
+        tick(clock, time)
+        first, end = batch.option_start[done], batch.option_start[done + 1]
+        bar = -math.inf if head.must_choose else 0.0
+        best, most = PRICED_OUT, bar
+        for option in range(first, end):
+            low, high = batch.use_start[option], batch.use_start[option + 1]
+            surplus = batch.reward[option]
+            share = surplus if high - low == 1 else surplus / (high - low)
+            for use in range(np.uint64(low), np.uint64(high)):
+                resource, amount = batch.resource[use], batch.amount[use]
+                if resource == UNKNOWN:
+                    surplus = math.nan
+                    head.skipped += 1
+                    break
+                surplus -= amount * offer(state, frame, np.uint32(resource), amount, share)
+            frame.surplus[np.uint64(option - first)] = surplus
+            if surplus > most:
+                best, most = option, surplus
+        # The best option nearly always fits, so the ledger is not read for the others.
+        if best < 0 or not fits(frame, batch, best, time):
+            best = _best_that_fits(frame, batch, first, end, time, bar)
+        choice[done] = best
+        reward = 0.0
+        if best >= 0:
+            reward = batch.reward[best]
+            surplus = frame.surplus[best - first]
+            margin = surplus / (reward - surplus) if reward > surplus else math.inf
+            for use in range(batch.use_start[best], batch.use_start[best + 1]):
+                resource, amount = batch.resource[use], batch.amount[use]
+                _charge(frame, resource, amount)
+                take(state, frame, resource, amount, margin)
+            head.reward += reward
+        learn(state, frame, reward)
+        done += 1
+    return done
+
+
+@inline
+def fits(frame: Frame, batch: Batch, option: int, time: float) -> bool:
+    """Whether every resource of an option is in flight and has room for it."""
+    for use in range(batch.use_start[option], batch.use_start[option + 1]):
+        resource = batch.resource[use]
+        rule, life = frame.rules[resource], frame.life[resource]
+        charge = ticks(batch.amount[use], rule.unit)
+        if time < rule.start or time >= rule.end or rule.start == math.inf:
+            return False
+        if charge > max(life.limit - life.charged, 0):
+            return False
+        if len(frame.day):
+            day = frame.day[resource]
+            if day.cap < UNLIMITED and charge > max(day.limit - day.charged, 0):
+                return False
+    return True
+
+
+@inline
+def _best_that_fits(
+    frame: Frame, batch: Batch, first: int, end: int, time: float, bar: float
+) -> int:
+    best, most = NO_OPTIONS if first == end else UNKNOWN_RESOURCE, -math.inf
+    for option in range(first, end):
+        surplus = frame.surplus[option - first]
+        if math.isnan(surplus):
+            continue
+        if best == UNKNOWN_RESOURCE:
+            best = NO_BUDGET
+        if best != NO_BUDGET and (surplus <= bar or surplus <= most):
+            continue
+        if fits(frame, batch, option, time):
+            best, most = (option, surplus) if surplus > bar else (PRICED_OUT, bar)
+    return best
+
+
+@inline
+def _charge(frame: Frame, resource: int, amount: float) -> None:
+    charge = ticks(amount, frame.rules[resource].unit)
+    life = frame.life[resource]
+    life.charged += charge
+    life.largest = max(life.largest, charge)
+    if len(frame.day):
+        frame.day[resource].charged += charge

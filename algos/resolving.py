@@ -1,0 +1,172 @@
+"""When the adaptive policy asks the sampler for prices, what is solved, and how far it counts.
+
+Without a history, the program finds the prices that would have met today's aims on the latest
+requests. It is solved on the first prefix, and again whenever the ratio of the past to the future
+has grown by 30%. With a history it is solved on the part of the history that is still to come.
+"""
+
+import math
+
+import numpy as np
+
+from shadowprice.algos.arrays import Floats, Record, Records
+from shadowprice.algos.batch import UNKNOWN, Batch
+from shadowprice.algos.clock import beginning, progress, requests_left
+from shadowprice.algos.forecast import forecast
+from shadowprice.algos.loop import Frame
+from shadowprice.algos.pacing import MOST_AIM
+from shadowprice.algos.policy import Arrays, Due
+from shadowprice.algos.problem import Problem
+from shadowprice.algos.program import solve as solve_program
+from shadowprice.algos.resource import UNLIMITED
+from shadowprice.algos.row_prices import spread
+from shadowprice.algos.terms import Terms, sums
+
+HEAD_FIELDS = (
+    "orders",
+    "ordered_at",  # the job's requests and its progress at the latest order
+    "ordered_progress",
+    "next_progress",  # with a history, when to solve again
+    "sample_requests",  # the most that the sample can hold, once it is known
+    "trust",  # in the history
+)
+
+_FIRST_SHARE = 0.002
+_LAST_SHARE = 0.98
+_GROWTH = 1.3
+_LEAST_REQUESTS = 10
+# A program's price counts for half when its sample holds this many uses of the resource, plus
+# a multiple of √span: that is about how many the mirror descent remembers.
+_EVIDENCE = 30.0
+_EVIDENCE_BY_SPAN = 3.0
+_WORTHWHILE = 0.25
+
+
+def due(head: Record, clock: Record, has_history: bool) -> Due:
+    """The next time to solve."""
+    last = head["ordered_progress"]
+    if has_history and not head["orders"]:
+        return Due(requests=0)
+    soonest = head["ordered_at"] + _LEAST_REQUESTS
+    if math.isinf(clock["end"]) and math.isinf(clock["horizon"]):
+        return Due(requests=max(soonest, head["ordered_at"] * _GROWTH, 100))
+    if last >= _LAST_SHARE and not (has_history and last < head["next_progress"] < 1):
+        return Due()
+    share = max(last * _GROWTH / (1 + last * (_GROWTH - 1)), _FIRST_SHARE)
+    if has_history and head["next_progress"] > last:
+        share = head["next_progress"] if head["trust"] > 0.5 else min(share, head["next_progress"])
+    if math.isinf(clock["end"]):
+        return Due(requests=max(soonest, math.ceil(share * clock["horizon"])))
+    time = beginning(clock) + share * (clock["end"] - beginning(clock))
+    return Due(time=time) if time > clock["now"] else Due(requests=soonest)
+
+
+def worth_sampling(head: Record, paces: Records) -> bool:
+    """Whether a full sample would say much that the descent does not already know."""
+    if not head["sample_requests"]:
+        return True
+    uses = np.minimum(paces["aim"], 1) * paces["total"] / np.maximum(paces["size"], 1e-300)
+    sampled = uses * np.minimum(head["sample_requests"] / np.maximum(paces["age"], 1), 1)
+    return bool(_weights(sampled, paces["span"]) @ uses >= _WORTHWHILE * uses.sum())
+
+
+def order(
+    head: Record, cells: Records, paces: Records, rows: Records, frame: Frame, has_history: bool
+) -> Arrays | None:
+    """Everything that the sampler needs to know of the policy and the ledger."""
+    clock, life, unit = frame.clock[0], frame.life, frame.rules["unit"]
+    head["orders"] += 1
+    head["ordered_at"], head["ordered_progress"] = clock["requests"], progress(clock)
+    sampled = worth_sampling(head, paces) and clock["requests"] > 0
+    if not (sampled or has_history):
+        return None
+    spent = (life["charged"] - life["released"]) / unit
+    billed = 1 - paces["released_lately"] / (paces["closed_lately"] + paces["size"] * unit + 1)
+    left = np.where(life["cap"] < UNLIMITED, np.maximum(life["cap"] / unit - spent, 0), np.inf)
+    seen = paces["total"] + cells["offered"]
+    return {
+        "sampled": sampled,
+        "requests": clock["requests"],
+        "ahead": requests_left(clock),
+        "now": clock["now"],
+        "start": beginning(clock),
+        "progress": progress(clock),
+        "spent": spent,
+        "left": left / billed,
+        "offered": seen,
+        "aim": np.where(paces["total"] > 0, paces["aim"], MOST_AIM),
+        "price": cells["price"].copy(),
+        "row_price": rows["price"].copy(),
+        "row_cap": np.where(rows["cap"] > 0, rows["cap"], np.inf),
+        "worth": np.where(paces["rewarded"] > 1, paces["worth"], 0),
+    }
+
+
+def solve(problem: Problem, order: Arrays, sample: Batch) -> Arrays:
+    """The history's prices as far as it can be trusted, and else the sample's."""
+    answer = {} if problem.history is None else forecast(problem, problem.history, order)
+    if order["sampled"] and sample.size and answer.get("trust", 0) < 0.9:
+        answer |= _solve_sample(problem, order, sample)
+    return answer
+
+
+def _solve_sample(problem: Problem, order: Arrays, sample: Batch) -> Arrays:
+    size = len(order["aim"])
+    # The options of a resource that is paused or out of flight are of no use from now on.
+    closed = (order["now"] < problem.openings()) | (order["now"] >= problem.column("end"))
+    known = (sample.resource != UNKNOWN) & ~closed[sample.resource]
+    sample = sample._replace(resource=np.where(known, sample.resource, np.int32(UNKNOWN)))
+    offered = sums(sample.resource[known], sample.amount[known], size)
+    ahead = order["ahead"] if 0 < order["ahead"] < math.inf else sample.size
+    weight = ahead / sample.size
+    paced = np.array([resource.pacing == "even" for resource in problem.resources])
+    solution = solve_program(
+        sample,
+        np.full(sample.size, weight),
+        np.where(paced, order["aim"], MOST_AIM) * offered * weight,
+        problem.terms,
+        order["spent"],
+        problem.must_choose,
+        price_cap=order["row_cap"],
+        start_prices=order["price"],
+        start_row_prices=order["row_price"],
+        gap=1e-4,
+    )
+    return {
+        "price": solution.prices,
+        "row_price": solution.row_prices,
+        "sampled_use": np.minimum(order["aim"], 1) * offered,
+        "row_use": problem.terms.unsigned().lift(solution.use / weight),
+        "sample_requests": sample.size if sample.size < order["requests"] / 2 else 0,
+    }
+
+
+def apply(
+    head: Record, cells: Records, paces: Records, rows: Records, terms: Terms, answer: Arrays
+) -> None:
+    """Move each price toward the program's, by the weight of the evidence behind it."""
+    if "price" in answer:
+        head["sample_requests"] = max(head["sample_requests"], answer["sample_requests"])
+        weight = _weights(answer["sampled_use"] / np.maximum(paces["size"], 1e-300), paces["span"])
+        weight[paces["size"] == 0] = 0
+        cells["price"] += weight * (answer["price"] - cells["price"])
+        paces["aided"] = np.maximum(paces["aided"], weight)
+        uses = np.where(rows["size"] > 0, answer["row_use"] / np.maximum(rows["size"], 1e-300), 0)
+        if len(rows):
+            weight = terms.block_max(_weights(uses, rows["span"]))
+            rows["price"] += weight * (answer["row_price"] - rows["price"])
+    if "trust" in answer:
+        head["trust"] = trust = answer["trust"]
+        head["next_progress"] = answer["next_progress"]
+        if trust:
+            cells["price"] += trust * (answer["planned_price"] - cells["price"])
+            rows["price"] += trust * (answer["planned_row_price"] - rows["price"])
+            paces["plan"], paces["planned_offers"] = answer["plan"], answer["planned_offers"]
+            paces["aided"] = np.maximum(paces["aided"], trust)
+    cells["due"] = 0
+    spread(cells, rows, terms)
+
+
+def _weights(uses: Floats, span: Floats) -> Floats:
+    weights: Floats = uses / (uses + _EVIDENCE + _EVIDENCE_BY_SPAN * np.sqrt(span))
+    return weights
