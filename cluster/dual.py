@@ -1,0 +1,210 @@
+"""The dual: it leads the prices, and lends the budgets to the shards.
+
+It keeps nothing durable of its own. A new dual lends nothing until every shard has told it, in a
+whole report, what it has spent and still holds.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from shadowprice.algos.clock import advance, requests_left
+from shadowprice.algos.engine import Engine, Standing
+from shadowprice.algos.ledger import LIFETIME, columns, grown
+from shadowprice.algos.policy import Arrays
+from shadowprice.algos.problem import Problem
+from shadowprice.cluster.exchange import Grant, Pages, Report
+from shadowprice.cluster.leases import Leases
+
+# The shards together decide this share of the way come, or the way to go, between two exchanges.
+_ROUND_SHARE = 0.02
+_NEAR_END = 0.02
+MOST_STRIDE = 16_384
+_SILENT_ROUNDS = 50
+
+
+@dataclasses.dataclass
+class _Member:
+    """What the dual knows of one shard."""
+
+    incarnation: int
+    last: Report | None = None  # without its pages
+    heard_at: int = 0  # moments, counted in exchanges
+    renewed_at: int = -1
+    job_requests: float = 0.0  # when it last brought evidence
+    activity: float = 0.0  # its share of the job's latest requests
+
+
+class Dual:
+    """`incarnations` are the oldest of each shard that may still hold a lease."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        incarnations: Sequence[int],
+        revision: int = 0,
+        learned: Arrays | None = None,
+    ) -> None:
+        self.engine = Engine(problem)
+        if learned:
+            self.engine.restore(learned)
+        self.revision = revision
+        self._members = [_Member(each, activity=1 / len(incarnations)) for each in incarnations]
+        self._leases: dict[int, Leases] = {}
+        self._moment = 0
+        self._priced_at = np.zeros(len(problem.resources), np.int64)
+        # Sums and extremes over all shards, which are worked out once a round.
+        self._ready, self._level, self._slowest = False, False, math.inf
+        self._requests, self._sampling, self._stride = 0, True, 1
+
+    def exchange(self, report: Report) -> Grant | None:
+        """Answer a shard. Nothing comes of a report that is stale, repeated or incomplete."""
+        member = self._members[report.shard]
+        last = member.last if report.incarnation == member.incarnation else None
+        if report.incarnation < member.incarnation or report.revision > self.revision:
+            return None
+        if (last and report.number <= last.number) or not (
+            report.whole or (last and report.answered == last.number)
+        ):
+            return None
+        self._moment += 1
+        self._record(member, report)
+        if report.wants:
+            return Grant(report.number, self._loans(report))
+        self._learn(member, report)
+        since, member.renewed_at = member.renewed_at, self._moment
+        return Grant(
+            report.number,
+            self._renewals(member, report, since),
+            self.engine.policy.quote(np.flatnonzero(self._priced_at >= since)),
+            self._stride,
+            self._sampling,
+            self._slowest,
+            (self.revision, self.engine.problem) if report.revision < self.revision else None,
+        )
+
+    def _record(self, member: _Member, report: Report) -> None:
+        ledger = self.engine.ledger
+        ledger.forget(report.first_day)
+        self._leases = {key: each for key, each in self._leases.items() if key in ledger.books}
+        if report.whole:
+            member.renewed_at = -1
+            for key, leases in self._leases.items():
+                leases.clear(columns(ledger.books[key]), report.shard, self._moment)
+        for key, (at, counts) in report.counts.items():
+            if key == LIFETIME or key >= ledger.first_day:
+                if key not in self._leases:
+                    self._leases[key] = Leases(len(self._members), len(ledger.unit))
+                total = columns(ledger.book(key))
+                self._leases[key].record(total, report.shard, at, counts, self._moment)
+        self._requests += report.requests - (member.last.requests if member.last else 0)
+        news = not member.last or member.last.revision != report.revision
+        member.incarnation, member.heard_at = report.incarnation, self._moment
+        member.last = report._replace(counts={}, wants={}, evidence=None)
+        if news:
+            self._take_stock()
+
+    def _take_stock(self) -> None:
+        lasts = [member.last for member in self._members]
+        ready = all(lasts)
+        if ready and not self._ready:
+            for member in self._members:
+                member.renewed_at = -1
+        self._ready = ready
+        # Until a shard follows a new daily cap, it spends without a lease on it.
+        self._level = all(last and last.revision == self.revision for last in lasts)
+
+    def _learn(self, member: _Member, report: Report) -> None:
+        engine, clock, shards = self.engine, self.engine.clock, len(self._members)
+        if engine.problem.timed:
+            recent = self._moment - _SILENT_ROUNDS * shards
+            times = (
+                each.last.waiting_at
+                for each in self._members
+                if each.last and each.heard_at > recent
+            )
+            self._slowest = min(times)
+        advance(
+            clock, max(self._requests - int(clock["requests"]), 0), min(report.now, self._slowest)
+        )
+        if engine.problem.capped:
+            engine.turn_to(clock["now"])
+        passed = clock["requests"] - member.job_requests
+        member.job_requests, evidence = clock["requests"], report.evidence
+        if evidence and passed > 0:
+            member.activity += (min(evidence.requests / passed, 1.0) - member.activity) / 3
+        if evidence and evidence.requests and self._ready:
+            if not report.whole:
+                engine.head["lag"] += (passed - engine.head["lag"]) / shards
+            engine.policy.absorb(engine.frame, evidence)
+            self._priced_at[evidence.resources] = self._moment
+            self._priced_at[engine.problem.terms.row_resource] = self._moment
+        if self._moment % shards == 0 or report.whole:
+            done = clock["requests"]
+            way = min(done, max(requests_left(clock), _NEAR_END * done, done - clock["horizon"]))
+            self._stride = int(min(max(_ROUND_SHARE * way / shards, 1), MOST_STRIDE))
+            near = engine.until_due() <= engine.policy.SAMPLE_USES + 2 * shards * self._stride
+            self._sampling = near and engine.policy.worth_sampling(engine.frame)
+
+    def _renewals(self, member: _Member, report: Report, since: int) -> Pages:
+        pages: Pages = {}
+        share = 0.5 * member.activity + 0.02 / len(self._members)
+        for key in report.counts.keys() & self._leases.keys() if self._ready else ():
+            leases, total = self._leases[key], columns(self.engine.ledger.books[key])
+            at = np.flatnonzero(leases.changed_at >= since)
+            may_raise = key == LIFETIME or self._level
+            pages[key] = at, leases.renew(total, report.shard, at, share, may_raise)
+        return pages
+
+    def _loans(self, report: Report) -> Pages:
+        pages: Pages = {}
+        for key, (at, wants) in report.wants.items():
+            if self._ready and key in self._leases and (key == LIFETIME or self._level):
+                leases, total = self._leases[key], columns(self.engine.ledger.books[key])
+                pages[key] = at, leases.loan(total, report.shard, at, wants, self._moment)
+        return pages
+
+    def edit(self, problem: Problem, revision: int) -> None:
+        """Follow a newer revision of the problem, and pass it on to the shards."""
+        if revision <= self.revision:
+            return
+        self.revision, size = revision, len(problem.resources)
+        self.engine.follow(problem)
+        self._priced_at = grown(self._priced_at, size)
+        for leases in self._leases.values():
+            leases.grow(size)
+        for member in self._members:
+            member.renewed_at = -1
+        self._take_stock()
+
+    def acknowledged(self) -> int:
+        """The revision that every shard follows, with nothing older left to commit, or -1."""
+        return min(each.last.committed_revision if each.last else -1 for each in self._members)
+
+    def order(self) -> tuple[int, Arrays] | None:
+        """Work for the sampler, if it is due, and the revision that it belongs to."""
+        engine = self.engine
+        if not self._ready or engine.until_due() > 0:
+            return None
+        order = engine.policy.order(engine.frame)
+        return (self.revision, order) if order else None
+
+    def apply(self, revision: int, answer: Arrays | None) -> None:
+        """Take up the sampler's answer, unless the problem has changed meanwhile."""
+        if answer and revision == self.revision:
+            self.engine.policy.apply(self.engine.frame, answer)
+            self._priced_at[:] = self._moment
+
+    def stride(self) -> int:
+        """The requests that each shard should decide between two exchanges."""
+        return self._stride
+
+    def standing(self) -> Standing:
+        """Spend as last reported, and prices."""
+        return self.engine.standing()
+
+    def learned(self) -> Arrays:
+        """What a successor needs in order to carry on at these prices."""
+        return self.engine.learned()

@@ -1,0 +1,98 @@
+"""The dual's record of one book: what each shard has charged, and how far it may go.
+
+    pool = cap + Σ released − Σ limit
+
+A limit rises only out of the pool, and counts from the moment it is granted. It falls only when
+the shard reports the lower one. So the limits on record are never below the real ones, whichever
+messages are lost, and no budget can be exceeded.
+"""
+
+import numpy as np
+
+from shadowprice.algos.arrays import Ints
+from shadowprice.algos.jit import kernel
+from shadowprice.algos.ledger import CAP, CHARGED, LARGEST, LIMIT, RELEASED, grown
+from shadowprice.algos.resource import UNLIMITED
+
+
+class Leases:
+    """`total`, in every call, is the dual's own book: the sum over all shards."""
+
+    def __init__(self, shards: int, size: int) -> None:
+        self.accounts = [np.zeros((size, LARGEST), np.int64) for _ in range(shards)]
+        self.lent = np.zeros(size, np.int64)
+        self.changed_at = np.zeros(size, np.int64)
+
+    def grow(self, size: int) -> None:
+        """Make room for added resources."""
+        self.accounts = [grown(account, size) for account in self.accounts]
+        self.lent, self.changed_at = grown(self.lent, size), grown(self.changed_at, size)
+
+    def record(self, total: Ints, shard: int, at: Ints, counts: Ints, moment: int) -> None:
+        """Take a shard's word for its counts and limits."""
+        _record(total, self.lent, self.accounts[shard], at, counts, self.changed_at, moment)
+
+    def clear(self, total: Ints, shard: int, moment: int) -> None:
+        """Forget a shard's counts, before it reports them whole."""
+        size = len(self.lent)
+        self.record(total, shard, np.arange(size), np.zeros((size, CAP), np.int64), moment)
+
+    def renew(self, total: Ints, shard: int, at: Ints, share: float, may_raise: bool) -> Ints:
+        """Limits that give a shard about its share of what is left, and what is left."""
+        out = np.empty((len(at), 2), np.int64)
+        _renew(total, self.lent, self.accounts[shard], at, share, may_raise, out)
+        return out
+
+    def loan(self, total: Ints, shard: int, at: Ints, wants: Ints, moment: int) -> Ints:
+        """Limits that give a shard the room it wants, as far as the pool goes, and what is left."""
+        account = self.accounts[shard]
+        pool = np.maximum(total[at, CAP] + total[at, RELEASED] - self.lent[at], 0)
+        needed = np.maximum(account[at, CHARGED] + wants - account[at, LIMIT], 0)
+        given = np.minimum(needed, pool)
+        account[at, LIMIT] += given
+        self.lent[at] += given
+        # Leases too small for what was refused are called in, so that it fits the next time.
+        refused = at[given < needed]
+        left = total[:, CAP] - total[:, CHARGED] + total[:, RELEASED]
+        wanted = np.minimum(wants[given < needed], left[refused])
+        total[refused, LARGEST] = np.maximum(total[refused, LARGEST], wanted)
+        self.changed_at[refused] = moment
+        return np.stack([account[at, LIMIT], np.maximum(left[at], 0)], axis=1)
+
+
+@kernel
+def _record(
+    total: Ints, lent: Ints, account: Ints, at: Ints, counts: Ints, changed_at: Ints, moment: int
+) -> None:
+    for row, resource in enumerate(at):
+        for column in range(LIMIT):
+            if counts[row, column] != account[resource, column]:
+                total[resource, column] += counts[row, column] - account[resource, column]
+                account[resource, column] = counts[row, column]
+                changed_at[resource] = moment
+        lent[resource] += counts[row, LIMIT] - account[resource, LIMIT]
+        account[resource, LIMIT] = counts[row, LIMIT]
+        total[resource, LARGEST] = max(total[resource, LARGEST], counts[row, LARGEST])
+
+
+@kernel
+def _renew(
+    total: Ints, lent: Ints, account: Ints, at: Ints, share: float, may_raise: bool, out: Ints
+) -> None:
+    for row, resource in enumerate(at):
+        cap, largest = total[resource, CAP], total[resource, LARGEST]
+        left = max(cap - total[resource, CHARGED] + total[resource, RELEASED], 0)
+        pool = cap + total[resource, RELEASED] - lent[resource]
+        charged, limit = account[resource, CHARGED], account[resource, LIMIT]
+        target = int(left * share)
+        # A share that would not cover one charge stays in the pool, for whoever needs it.
+        if pool < 0 or target < largest or (largest == 0 and cap < UNLIMITED):
+            target = 0
+        if limit - charged > target + target // 2:
+            limit = charged + target
+        elif limit - charged < target // 2 and may_raise:
+            given = min(charged + target - limit, pool)
+            limit += given
+            account[resource, LIMIT] = limit
+            lent[resource] += given
+        out[row, 0], out[row, 1] = limit, left

@@ -1,0 +1,69 @@
+"""The sampler: it keeps the latest requests, and solves the policy's programs on them."""
+
+import logging
+from collections import deque
+
+import numpy as np
+
+from shadowprice.algos.batch import Batch, concatenate
+from shadowprice.algos.highs import SolverError
+from shadowprice.algos.policies import policy_class
+from shadowprice.algos.policy import Arrays
+from shadowprice.algos.problem import Problem
+
+log = logging.getLogger(__name__)
+
+_MOST_PIECES = 512
+
+
+class Sampler:
+    """Its sample depends on the requests added and their order, not on how they were batched."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.capacity = policy_class(problem.policy).SAMPLE_USES
+        self._pieces: deque[Batch] = deque()
+        self._held = 0
+
+    def add(self, batch: Batch) -> None:
+        """Take in requests, whose arrays must not be written to afterwards."""
+        if not self.capacity:
+            return
+        self._pieces.append(batch)
+        self._held += bulk(batch)
+        while self._held - bulk(self._pieces[0]) >= self.capacity and len(self._pieces) > 1:
+            self._held -= bulk(self._pieces.popleft())
+        if len(self._pieces) > _MOST_PIECES or self._held > 4 * self.capacity:
+            self.sample()
+
+    def sample(self) -> Batch:
+        """The latest requests that fit the capacity."""
+        joined = concatenate([latest(piece, self.capacity) for piece in self._pieces])
+        sample = latest(joined, self.capacity).compact()
+        self._pieces, self._held = deque([sample]), bulk(sample)
+        return sample
+
+    def solve(self, problem: Problem, order: Arrays) -> Arrays | None:
+        """Answer an order from the sample as it stands."""
+        return solve(problem, order, self.sample())
+
+
+def solve(problem: Problem, order: Arrays, sample: Batch) -> Arrays | None:
+    """The answer to an order, or None if the solver failed: the run then goes on without it."""
+    try:
+        return policy_class(problem.policy).solve(problem, order, sample)
+    except SolverError as error:
+        log.warning("a sample program failed, so prices go on without it: %s", error)
+        return None
+
+
+def bulk(batch: Batch) -> int:
+    """The room that requests take in a sample: one for each, and one for each use."""
+    first, end = batch.option_start[0], batch.option_start[-1]
+    return int(batch.use_start[end] - batch.use_start[first]) + batch.size
+
+
+def latest(batch: Batch, capacity: int) -> Batch:
+    """The last requests of a batch that take no more than this room."""
+    batch = batch.slice(max(batch.size - capacity, 0), batch.size)
+    before = batch.use_start[batch.option_start] + np.arange(batch.size + 1)
+    return batch.slice(int(np.searchsorted(before, before[-1] - capacity)), batch.size)

@@ -1,0 +1,197 @@
+"""A shard: it decides requests within its leases, at the prices that the dual last quoted."""
+
+import math
+
+import numpy as np
+
+from shadowprice.algos.arrays import Ints
+from shadowprice.algos.batch import Batch
+from shadowprice.algos.engine import Engine
+from shadowprice.algos.ledger import CAP, CHARGED, LIFETIME, LIMIT, RELEASED, columns, grown
+from shadowprice.algos.problem import Problem
+from shadowprice.algos.resource import UNLIMITED
+from shadowprice.cluster.exchange import Grant, Link, Pages, Report
+
+_LOANS = 3  # for one run of requests
+
+
+class Shard:
+    """Its owner makes decisions durable, and then calls `committed`."""
+
+    def __init__(
+        self, problem: Problem, link: Link, shard: int, incarnation: int = 0, revision: int = 0
+    ) -> None:
+        self.engine = Engine(problem, follower=True)
+        self.link, self.shard, self.incarnation = link, shard, incarnation
+        self.revision = self.committed_revision = revision
+        self.stride, self.sampling, self.slowest = 1, False, math.inf
+        self.waiting_at = math.inf
+        self.unreported = 0  # requests
+        self.dual_away = False
+        self._number = self._answered = 0
+        self._dirty = False
+        self._reported_reward = 0.0
+        # For each book: its durable counts, those that the dual has, and what the job has left.
+        self._committed: dict[int, Ints] = {}
+        self._reported: dict[int, Ints] = {}
+        self._left: dict[int, Ints] = {}
+
+    @property
+    def problem(self) -> Problem:
+        return self.engine.problem
+
+    def resume(self, books: dict[int, Ints], first_day: int, requests: int) -> None:
+        """Start from committed counts, with no lease."""
+        ledger = self.engine.ledger
+        ledger.forget(first_day)
+        for key, counts in books.items():
+            book = columns(ledger.book(key))
+            book[: len(counts), :LIMIT] = counts
+            book[:, LIMIT] = book[:, CHARGED]
+        self.engine.clock["requests"] = requests
+        self.committed()
+
+    def decide(self, batch: Batch, choice: Ints) -> None:
+        """Write each request's option, or its reason, into `choice`."""
+        done = 0
+        while done < batch.size:
+            done += self._decide_some(batch.slice(done, batch.size), choice[done:])
+        self.unreported += batch.size
+        self._dirty = True
+
+    def _decide_some(self, batch: Batch, choice: Ints) -> int:
+        """Try the requests as if all that the job has left were leased, and borrow what that took.
+
+        A trial that goes beyond the leases is undone, so nothing stands that they do not cover.
+        """
+        engine = self.engine
+        if self.problem.capped:
+            engine.turn_to(batch.time[0])
+        books = {LIFETIME: columns(engine.frame.life)}
+        if engine.day in engine.ledger.books and len(engine.frame.day):
+            books[engine.day] = columns(engine.frame.day)
+        reach = {key: self._reach(key, book) for key, book in books.items()}
+        for _ in range(0 if self.dual_away else _LOANS):
+            tables = [engine.frame.head, engine.frame.clock, *engine.policy.tables().values()]
+            before = [(table, table.copy()) for table in (*tables, *books.values())]
+            leases = {key: book[:, LIMIT].copy() for key, book in books.items()}
+            for key, book in books.items():
+                book[:, LIMIT] = np.maximum(leases[key], book[:, CHARGED] + reach[key])
+            count = engine.step(batch, choice)
+            needs = {}
+            for key, book in books.items():
+                book[:, LIMIT] = leases[key]
+                checked = book[:, CAP] < UNLIMITED if key != LIFETIME else True
+                short = np.flatnonzero((book[:, CHARGED] > leases[key]) & checked)
+                needs[key] = short, book[short, CHARGED]
+            if not any(len(short) for short, _ in needs.values()):
+                return count
+            for table, saved in before:
+                table[...] = saved
+            self._borrow(books, needs, reach)
+            if self.dual_away:
+                break
+        return engine.step(batch, choice)
+
+    def _reach(self, key: int, book: Ints) -> Ints:
+        left = self._left.get(key)
+        if left is None or len(left) < len(book):
+            left = self._left[key] = book[:, CAP].copy()
+        return np.minimum(left, UNLIMITED - book[:, CHARGED])
+
+    def _borrow(self, books: dict[int, Ints], needs: Pages, reach: dict[int, Ints]) -> None:
+        wants = {key: (at, need - books[key][at, CHARGED]) for key, (at, need) in needs.items()}
+        self._send(wants)
+        for key, (at, need) in needs.items():
+            reach[key][at[books[key][at, LIMIT] < need]] = 0
+
+    def close(self, day: int, resource: int, held: int, released: int) -> None:
+        """End a hold. What it releases goes back to the dual, once it is committed."""
+        self.engine.ledger.close(day, resource, held, released)
+
+    def changes(self) -> Pages:
+        """The counts that differ from the committed ones."""
+        pages = {}
+        for key, book in self.engine.ledger.books.items():
+            counts = columns(book)[:, :LIMIT]
+            at = np.flatnonzero((counts != _page(self._committed, key, counts)).any(axis=1))
+            if len(at):
+                pages[key] = at, counts[at]
+        return pages
+
+    def committed(self) -> None:
+        """Everything decided and closed so far is durable."""
+        books = self.engine.ledger.books
+        self._committed = {key: columns(book)[:, :LIMIT].copy() for key, book in books.items()}
+        self.committed_revision, self._dirty = self.revision, False
+
+    def exchange(self) -> bool:
+        """Report, and take up the answer. Say whether there was one."""
+        return self._send({})
+
+    def _send(self, wants: Pages) -> bool:
+        report = self._report(wants)
+        grant = self.link.exchange(report)
+        if grant is None or grant.number != report.number:
+            self.dual_away = True
+            return False
+        self.dual_away, self._answered = False, report.number
+        self._adopt(grant)
+        return True
+
+    def _report(self, wants: Pages) -> Report:
+        engine, whole = self.engine, not self._answered or self._answered != self._number
+        pages, reported = {}, {}
+        for key, book in engine.ledger.books.items():
+            counts = reported[key] = columns(book)[:, :CAP].copy()
+            counts[:, RELEASED:LIMIT] = _page(self._committed, key, counts[:, :LIMIT])[:, RELEASED:]
+            counts[:, LIMIT] = np.maximum(counts[:, LIMIT], counts[:, CHARGED])
+            changed = (counts != _page(self._reported, key, counts)).any(axis=1)
+            at = np.flatnonzero(changed | whole)
+            pages[key] = at, counts[at]
+        self._reported, evidence = reported, None
+        if not wants:
+            reward = float(engine.head["reward"])
+            evidence = engine.policy.drain(reward - self._reported_reward, self.unreported)
+            self._reported_reward, self.unreported = reward, 0
+        self._number += 1
+        return Report(
+            self.shard,
+            self.incarnation,
+            self._number,
+            self._answered,
+            whole,
+            self.revision,
+            self.committed_revision,
+            engine.ledger.first_day,
+            int(engine.clock["requests"]),
+            float(engine.clock["now"]),
+            self.waiting_at,
+            pages,
+            wants,
+            evidence,
+        )
+
+    def _adopt(self, grant: Grant) -> None:
+        engine = self.engine
+        if grant.problem:
+            self.revision, problem = grant.problem
+            engine.follow(problem)
+            if not self._dirty:
+                self.committed_revision = self.revision
+        for key, (at, numbers) in grant.leases.items():
+            if key in engine.ledger.books:
+                book = columns(engine.ledger.books[key])
+                book[at, LIMIT] = np.maximum(numbers[:, 0], book[at, CHARGED])
+                self._reach(key, book)
+                self._left[key][at] = numbers[:, 1]
+        self._left = {key: left for key, left in self._left.items() if key in engine.ledger.books}
+        if grant.quote:
+            engine.policy.adopt(grant.quote)
+            self.stride, self.sampling, self.slowest = grant.stride, grant.sampling, grant.slowest
+
+
+def _page(pages: dict[int, Ints], key: int, like: Ints) -> Ints:
+    """A remembered page, with zeros for a book or resources that are newer than it."""
+    page: Ints = grown(pages[key], len(like)) if key in pages else np.zeros_like(like)
+    return page
