@@ -25,6 +25,7 @@ from shadowprice.algos.terms import (
     sums,
 )
 
+FIXED = -1
 _KNOTS_IN_ALL = 10_000
 _KNOTS_A_SIDE = (8, 48)
 
@@ -60,12 +61,17 @@ def add_terms(
     row_unit: Floats,
     price_cap: Floats,
 ) -> Links:
-    """Add the terms of `spent` plus the columns `use`. A hard row may miss at its `price_cap`."""
+    """Add the terms of `spent` plus each resource's column in `use`, if that is not FIXED.
+
+    A hard row may miss at its `price_cap`.
+    """
     row, kind = terms.row, terms.row_kind
     curved = np.isin(kind, (BALL, LOG, POWER)) | (row["quadratic"] > 0)
     origin = np.where(curved, focus.point, np.where(kind == MINIMUM, -row["offset"], 0.0))
     links = program.equations(origin - terms.lift(spent), row_unit, row_prices)
-    program.enter(links[terms.entry_row], use[terms.row_resource], terms.row_weight)
+    columns = use[terms.row_resource]
+    varies = columns != FIXED
+    program.enter(links[terms.entry_row[varies]], columns[varies], terms.row_weight[varies])
 
     def rays(at: Flags, cost: Floats, sign: float) -> Ints:
         columns = program.columns(-cost[at], 0.0, math.inf, row_unit[at])

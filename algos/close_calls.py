@@ -9,7 +9,7 @@ import numpy as np
 
 from shadowprice.algos.arrays import Flags, Floats, Ints
 from shadowprice.algos.batch import Batch
-from shadowprice.algos.chords import Focus, add_terms
+from shadowprice.algos.chords import FIXED, Focus, add_terms
 from shadowprice.algos.highs import LinearProgram
 from shadowprice.algos.market import Market, Plan, Prices
 from shadowprice.algos.menus import earnings, fit
@@ -58,12 +58,15 @@ def reallocate(
 
     move, resource, amount = _differences(menu, target, base)
     moved_already = sums(resource, amount * (weight * share[target])[move], len(plan.use))
-    unit = market.unit * size
-    unit = np.where(market.limits > 0, np.clip(market.limits, 1e-4 * unit, unit), unit)
-    use = program.columns(0.0, 0.0, market.limits, unit)
-    use_rows = program.equations(moved_already - plan.use, unit, market.cost(prices))
-    program.enter(use_rows[resource], moves[move], amount)
-    program.enter(use_rows, use, -1.0)
+    offered = np.flatnonzero(market.supply)
+    limits, unit = market.limits[offered], market.unit[offered] * size
+    unit = np.where(limits > 0, np.clip(limits, 1e-4 * unit, unit), unit)
+    use = np.full(len(plan.use), FIXED)
+    use[offered] = program.columns(0.0, 0.0, limits, unit)
+    totals, costs = (moved_already - plan.use)[offered], market.cost(prices)[offered]
+    use_rows = program.equations(totals, unit, costs)
+    program.enter(use_rows[np.searchsorted(offered, resource)], moves[move], amount)
+    program.enter(use_rows, use[offered], -1.0)
 
     terms, (low, high) = market.terms, market.box()
     point = terms.lift(market.spent + plan.use) - plan.miss
@@ -83,8 +86,9 @@ def reallocate(
     share[target] = solution[moves] / weight
     share[options[first]] = np.maximum(held - sums(mover, share[target], len(requests)), 0.0)
     row_prices = duals[links.rows]
-    limit_prices = duals[use_rows] - terms.costs(row_prices, len(unit))
-    limit_prices[solution[use] < market.limits - 1e-6 * unit] = 0.0
+    limit_prices = np.zeros(len(use))
+    limit_prices[offered] = duals[use_rows] - terms.costs(row_prices, len(use))[offered]
+    limit_prices[offered[solution[use[offered]] < limits - 1e-6 * unit]] = 0.0
     better = tally(menu, weights, market, share)._replace(miss=links.miss(solution))
     return better, market.admissible(Prices(limit_prices, row_prices))
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.arrays import Floats
+from shadowprice.algos.arrays import Flags, Floats
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.oracles import best_response, slopes
 from shadowprice.algos.terms import MINIMUM, RANGE, Terms, sums
@@ -49,6 +49,22 @@ class Market:
     weight_unit: float
     typical_worth: float  # of an option
     top_worth: float
+
+    @property
+    def live(self) -> Flags:
+        """The rows whose block holds a resource that some request offers. The rest cannot move."""
+        return self.terms.block_max(self.terms.unsigned().lift(self.supply)) > 0
+
+    @property
+    def first_temperature(self) -> float:
+        """A temperature at which a few steps of smoothing take a price as far as it may go."""
+        elastic = self.refusal or self.terms.row["hard"].any()
+        return self.top_worth * (STRICTNESS / 10 if elastic else 1.0)
+
+    def on(self, rows: Flags) -> "Market":
+        """The market with only these rows."""
+        terms, cap, unit = self.terms.select(rows), self.price_cap[rows], self.row_unit[rows]
+        return dataclasses.replace(self, terms=terms, price_cap=cap, row_unit=unit)
 
     def cost(self, prices: Prices) -> Floats:
         """What a unit of each resource costs an option."""

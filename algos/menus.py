@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 
 from shadowprice.algos.arrays import Floats
 from shadowprice.algos.batch import UNKNOWN, Batch
-from shadowprice.algos.jit import jit, kernel
+from shadowprice.algos.jit import inline, jit, kernel
+from shadowprice.algos.terms import sums
 
 T = TypeVar("T", bound=np.generic)
+Bits = NDArray[np.uint64]
 
 # An option this many temperatures behind the best one gets no share.
 BAND = 8.0
@@ -72,6 +74,16 @@ def rank(menu: Batch, cost: Floats, refusal: float, best: Floats, behind: Floats
         best[i] = top
         for k in range(first, end):
             behind[k] = top - behind[k]
+
+
+@kernel
+def margins(menu: Batch, behind: Floats, out: Floats) -> None:
+    """How far each request's second best option is behind its best."""
+    for i in range(len(out)):
+        best = second = math.inf
+        for k in range(menu.option_start[i], menu.option_start[i + 1]):
+            best, second = min(best, behind[k]), min(second, max(best, behind[k]))
+        out[i] = second
 
 
 @kernel
@@ -149,6 +161,37 @@ def earnings(menu: Batch, weights: Floats, share: Floats) -> tuple[float, float]
         for k in range(first + 1, end):
             reward += weights[i] * share[k] * menu.reward[k]
     return reward, unserved
+
+
+def merged(menu: Batch, weights: Floats) -> tuple[Batch, Floats]:
+    """The same program with identical requests as one, if that makes it much smaller."""
+    marks = np.empty(menu.size, np.uint64)
+    _fingerprint(menu, menu.reward.view(np.uint64), menu.amount.view(np.uint64), marks)
+    ordered = np.sort(marks)
+    if np.count_nonzero(ordered[1:] == ordered[:-1]) <= menu.size // 4:
+        return menu, weights
+    _, first, group = np.unique(marks, return_index=True, return_inverse=True)
+    return menu.take(first), sums(group, weights, len(first))
+
+
+@kernel
+def _fingerprint(menu: Batch, reward: Bits, amount: Bits, out: Bits) -> None:
+    for i in range(len(out)):
+        mark = np.uint64(0)
+        for k in range(menu.option_start[i], menu.option_start[i + 1]):
+            mark = _mix(mark, reward[k])
+            for u in range(menu.use_start[k], menu.use_start[k + 1]):
+                mark = _mix(_mix(mark + np.uint64(1), np.uint64(menu.resource[u])), amount[u])
+        out[i] = mark
+
+
+@inline
+def _mix(mark: np.uint64, bits: np.uint64) -> np.uint64:
+    """A step of SplitMix64."""
+    mark = (mark ^ bits) + np.uint64(0x9E3779B97F4A7C15)
+    mark = (mark ^ (mark >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    mark = (mark ^ (mark >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return mark ^ (mark >> np.uint64(31))
 
 
 def ranked(menu: Batch, cost: Floats, refusal: float) -> tuple[Floats, Floats]:

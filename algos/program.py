@@ -18,9 +18,10 @@ from shadowprice.algos.arrays import Flags, Floats, Ints
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.close_calls import reallocate, tally
 from shadowprice.algos.market import STRICTNESS, Market, Plan, Prices, survey
-from shadowprice.algos.menus import by_option, menu_of, ranked
+from shadowprice.algos.menus import by_option, menu_of, merged, ranked
+from shadowprice.algos.oracles import slopes
 from shadowprice.algos.smoothing import Smoother
-from shadowprice.algos.terms import Terms
+from shadowprice.algos.terms import RANGE, Terms
 
 _ROUNDS = 30
 _CLOSE_CALLS = 1500
@@ -70,8 +71,8 @@ def solve(
     A set that cannot be met is missed by as little as possible, or at `price_cap` for each unit of
     a hard row. `slack` widens the hard rows. Raises `SolverError` if HiGHS fails.
     """
-    if not weights.all():
-        batch, weights = batch.take(np.flatnonzero(weights)), weights[weights != 0]
+    if not (weights > 0).all():
+        batch, weights = batch.take(np.flatnonzero(weights > 0)), weights[weights > 0]
     menu, weights = menu_of(batch), np.array(weights, np.float64)
     terms = terms if slack is None else terms.widened(slack)
     market = survey(menu, weights, np.maximum(limits, 0.0), terms, spent, must_choose)
@@ -88,11 +89,14 @@ def solve(
 
 
 def solve_menu(
-    menu: Batch, weights: Floats, market: Market, gap: float, start: Prices | None, capped: Flags
+    menu: Batch, weights: Floats, whole: Market, gap: float, start: Prices | None, capped: Flags
 ) -> Solution:
     """Raise the charges, but for the capped rows', for as long as that lessens what is missed."""
-    outcome = optimise(menu, weights, market, gap, start)
-    for _ in range(2):
+    menu, weights = merged(menu, weights)
+    live = whole.live
+    market, capped = whole.on(live), capped[live]
+    outcome = optimise(menu, weights, market, gap, start and Prices(start.limit, start.row[live]))
+    for _ in range(2 if _within_reach(market) else 0):
         if market.meets(outcome.plan._replace(miss=np.where(capped, 0.0, outcome.plan.miss))):
             break
         stricter = dataclasses.replace(
@@ -105,18 +109,29 @@ def solve_menu(
         if stricter.charge(other.plan) >= stricter.charge(outcome.plan) * (1 - 1e-7):
             break
         market, outcome = stricter, other
-    plan, value = outcome.plan, market.value(outcome.plan)
-    unserved = plan.unserved if market.refusal else 0.0
-    bound, feasible = value + outcome.gap, market.meets(plan)
-    return Solution(value, bound, plan.reward, plan.use, *outcome.prices, unserved, feasible)
+    return conclude(whole, outcome)
+
+
+def conclude(whole: Market, outcome: Outcome) -> Solution:
+    """The solution of a market, from the outcome on its live rows."""
+    plan, prices, gap = outcome
+    terms, live = whole.terms, whole.live
+    miss, slope = terms.violation(whole.spent), np.empty(terms.size)
+    slopes(terms, terms.lift(whole.spent), slope)
+    row_prices = np.sign(miss) * whole.price_cap - slope
+    row_prices[live], miss[live] = prices.row, plan.miss
+    value, feasible = whole.value(plan), whole.meets(plan._replace(miss=miss))
+    unserved = plan.unserved if whole.refusal else 0.0
+    return Solution(
+        value, value + gap, plan.reward, plan.use, prices.limit, row_prices, unserved, feasible
+    )
 
 
 def optimise(
     menu: Batch, weights: Floats, market: Market, gap: float, start: Prices | None
 ) -> Outcome:
     """Maximise the charged value, to within this relative gap if bounded work allows."""
-    offered = int(np.count_nonzero(market.supply))
-    calls = max(_CLOSE_CALLS, _CLOSE_CALLS_PER_RESOURCE * offered)
+    calls = max(_CLOSE_CALLS, _CLOSE_CALLS_PER_RESOURCE * int(np.count_nonzero(market.supply)))
     prices, share = _first_guess(menu, weights, market, gap, start, calls)
     plan = tally(menu, weights, market, share)
     is_open = np.zeros(len(share), bool)
@@ -129,7 +144,8 @@ def optimise(
         stalled = latest >= bound and value <= before
         if latest <= bound + 1e-3 * tolerance:
             bound, certificate = latest, prices
-        if done == _ROUNDS or offered > _MOST_RESOURCES or (done and bound - value <= tolerance):
+        closed = bound - value <= tolerance and (done > 0 or market.meets(plan))
+        if closed or done == _ROUNDS or not _within_reach(market):
             break
         count = np.count_nonzero(is_open)
         _open_more(menu, weights, share, behind, max(calls, count // 2), calls, is_open)
@@ -141,22 +157,48 @@ def optimise(
     return Outcome(plan, certificate, max(bound - value, 0.0))
 
 
+def _within_reach(market: Market) -> bool:
+    return int(np.count_nonzero(market.supply)) <= _MOST_RESOURCES
+
+
 def _first_guess(
     menu: Batch, weights: Floats, market: Market, gap: float, start: Prices | None, calls: int
 ) -> tuple[Prices, Floats]:
     """Prices from smoothing, and the shares that go with them."""
     prices = start or Prices(np.zeros(len(market.limits)), np.zeros(market.terms.size))
     smoother = Smoother(menu, weights, market)
-    temperature = market.top_worth
+    temperature = market.first_temperature
     if start:
         dearest = float((np.abs(market.cost(start)) * market.unit).max(initial=0.0))
         temperature = max(market.typical_worth, dearest) / 30
-    if np.count_nonzero(market.supply) > _MOST_RESOURCES:
-        prices, temperature = smoother.cool(prices, temperature, max(gap, 1e-4) / 2, 0)
-        prices, _ = smoother.settle(prices, temperature, 1e-3, 200)
-    elif len(menu.reward) - menu.size > calls:
+    if not _within_reach(market):
+        gap, calls = max(gap, 1e-4), 0
+    if len(menu.reward) - menu.size > calls:
         prices, temperature = smoother.cool(prices, temperature, gap / 4, calls)
-    smoother.respond(market.cost(prices), temperature)
+    # Where ties leave more close calls than a linear program should get, smoothing has to finish.
+    if smoother.respond(market.cost(prices), temperature).rivals > calls:
+        prices, response = smoother.settle(prices, temperature, gap / 4, 200)
+        if not _within_reach(market):
+            return _aim_inside(smoother, prices, temperature, response.use)
+    return prices, smoother.share
+
+
+def _aim_inside(
+    smoother: Smoother, prices: Prices, temperature: float, use: Floats
+) -> tuple[Prices, Floats]:
+    """Smoothing ends a little to either side of a bound, so narrow the ranges that it misses."""
+    market, row = smoother.market, smoother.market.terms.row
+    room = np.where(market.terms.row_kind == RANGE, (row["high"] - row["low"]) / 2, 0.0)
+    margin = np.zeros(len(row))
+    for _ in range(3):
+        miss = np.abs(market.terms.violation(market.spent + use))
+        if not ((miss > 0) & (np.abs(prices.row) < market.price_cap)).any():
+            break
+        margin = np.minimum(margin + 2 * miss + 1e-4 * market.row_unit * market.weight_unit, room)
+        narrow = dataclasses.replace(market, terms=market.terms.widened(-margin))
+        smoother = Smoother(smoother.menu, smoother.weights, narrow)
+        prices, response = smoother.settle(prices, temperature, 0.0, 60)
+        use = response.use
     return prices, smoother.share
 
 

@@ -12,11 +12,12 @@ import numpy as np
 from shadowprice.algos.arrays import Floats
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.market import Market, Prices
-from shadowprice.algos.menus import rank, soften
+from shadowprice.algos.menus import earnings, rank, soften
 from shadowprice.algos.oracles import prox
 
 COOLING = 3.0
 _STAGES = 40
+_LOOSEST = 0.05
 
 
 class Response(NamedTuple):
@@ -59,12 +60,17 @@ class Smoother:
         self, prices: Prices, temperature: float, loss: float, rivals: int
     ) -> tuple[Prices, float]:
         """Cool until sharing loses at most this part of the value, or leaves so few rivals."""
+        market, accuracy = self.market, _LOOSEST
         for _ in range(_STAGES):
-            prices, response = self.settle(prices, temperature, 0.05, 40)
-            value = self.market.bound(prices, response.surplus)
-            if response.rivals <= rivals or response.lost <= loss * self.market.magnitude(value):
+            prices, response = self.settle(prices, temperature, accuracy, 80)
+            reward, _ = earnings(self.menu, self.weights, self.share)
+            value = reward + market.terms.value(market.spent + response.use)
+            if response.rivals <= rivals or response.lost <= loss * market.magnitude(value):
                 break
             temperature /= COOLING
+            # Requests out of place must cost less than sharing does, or be few beside the rivals.
+            few = rivals * market.weight_unit / (50 * response.doubt)
+            accuracy = min(max(temperature / market.typical_worth, few, 1e-4), _LOOSEST)
         return prices, temperature
 
     def settle(
@@ -78,7 +84,7 @@ class Smoother:
         """Step until the requests out of place are at most `accuracy` times those in doubt."""
         market = self.market
         descent = _Descent(market, temperature)
-        previous, run = prices, 0
+        momentum = _Momentum(prices)
         for step in range(steps + 1):
             cost = market.cost(prices)
             response = self.respond(cost, temperature)
@@ -91,15 +97,29 @@ class Smoother:
             astray += np.abs(gradient.row / market.row_unit).sum()
             if step == steps or astray <= accuracy * response.doubt + 1e-3 * market.weight_unit:
                 break
-            travel = Prices(moved.limit - previous.limit, moved.row - previous.row)
-            uphill = (gradient.limit * travel.limit).sum() + (gradient.row * travel.row).sum() > 0
-            run = 0 if uphill else run + 1
-            momentum = run / (run + 3)
-            previous = moved
-            prices = market.admissible(
-                Prices(moved.limit + momentum * travel.limit, moved.row + momentum * travel.row)
-            )
+            prices = market.admissible(momentum.carry(moved, gradient))
         return prices, response
+
+
+class _Momentum:
+    """Nesterov's momentum, which starts again when it runs uphill.
+
+    A price that keeps its direction gathers speed by itself, because one that is far from every
+    close call must cross a flat stretch while the others swing.
+    """
+
+    def __init__(self, start: Prices) -> None:
+        self.previous = np.concatenate(start)
+        self.run, self.runs = 0, np.zeros(len(self.previous))
+
+    def carry(self, moved: Prices, gradient: Prices) -> Prices:
+        point = np.concatenate(moved)
+        travel, self.previous = point - self.previous, point
+        climb = np.concatenate(gradient) * travel
+        self.run = 0 if climb.sum() > 0 else self.run + 1
+        self.runs = np.where(climb > 0, 0.0, self.runs + 1)
+        point = point + np.maximum(self.run / (self.run + 3), self.runs / (self.runs + 1)) * travel
+        return Prices(point[: len(moved.limit)], point[len(moved.limit) :])
 
 
 class _Descent:

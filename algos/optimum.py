@@ -1,0 +1,203 @@
+"""The best that any policy could have done with a whole log, with a certificate.
+
+A log that fits in memory is read once and solved as one program. A longer one is read a few times.
+The first pass draws a sample, which gives prices. Each later pass shares every request among its
+options by softmax at those prices, which gives a feasible solution and a bound, and draws a sample
+of the close calls. That sample, corrected by the pass's exact use, gives the next prices.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowprice.algos.arrays import Floats
+from shadowprice.algos.batch import Batch
+from shadowprice.algos.market import Market, Plan, Prices, supply_of, survey
+from shadowprice.algos.menus import BAND, by_option, earnings, fit, margins, menu_of, ranked, soften
+from shadowprice.algos.program import Outcome, conclude, optimise, solve_menu
+from shadowprice.algos.reservoir import Reservoir
+from shadowprice.algos.smoothing import COOLING, Background, Smoother
+from shadowprice.algos.terms import Terms
+
+Read = Callable[[], Iterable[Batch]]
+
+CAPACITY = 3_000_000
+_PASSES = 8
+_PIECE = 250_000
+
+
+class Optimum(NamedTuple):
+    """The optimum lies between `value` and `bound`."""
+
+    value: float  # of a fractional solution that keeps the limits
+    bound: float  # on the value of solutions that miss and refuse no more than that one
+    gap: float  # their difference, as a part of their size
+    prices: Floats
+    row_prices: Floats
+    spend: Floats
+    feasible: bool  # that solution is in the set, and serves all who must choose
+
+
+class _Sweep(NamedTuple):
+    """What one pass finds."""
+
+    plan: Plan
+    bound: float  # on any charged value
+    refusal: float  # the lowest charge for a refusal under which that bound holds
+    lost: float  # by sharing
+    use: Floats  # before the shares were cut down to the limits
+    reward: float
+    unserved: float
+    curvature: Floats
+
+
+def hindsight(
+    read: Read,
+    limits: Floats,
+    terms: Terms,
+    must_choose: bool,
+    gap: float = 1e-4,
+    capacity: int = CAPACITY,
+) -> Optimum:
+    """The fractional optimum, to within `gap` if nine passes are enough.
+
+    `read` replays the log in pieces. At most `capacity` options and uses are held in memory.
+    """
+    nothing = np.zeros(len(limits))
+    reservoir, supply = Reservoir(capacity, seed=0), nothing.copy()
+    for menu in _menus(read):
+        ones = np.ones(menu.size)
+        supply += supply_of(menu, ones, len(limits))
+        reservoir.add(menu, ones)
+    sample, weights = reservoir.drain()
+    market = survey(sample, weights, limits, terms, nothing, must_choose)
+    market = dataclasses.replace(market, supply=supply, weight_unit=1.0)
+    if reservoir.threshold >= 1:
+        best = solve_menu(sample, weights, market, gap, None, np.zeros(terms.size, bool))
+    else:
+        # A sample's prices lose about resources / requests of the value, so it is cooled that far.
+        loss = max(gap / 4, min(0.25 * np.count_nonzero(supply) / max(sample.size, 1), 0.1))
+        live = market.on(market.live)
+        start = Prices(nothing, np.zeros(live.terms.size))
+        guess = Smoother(sample, weights, live).cool(start, live.first_temperature, loss, 0)
+        del sample, weights
+        idle = terms.value(nothing) - live.terms.value(nothing)
+        best = conclude(market, _refine(read, live, *guess, gap, capacity, idle))
+    reached = (best.bound - best.value) / market.magnitude(max(abs(best.value), abs(best.bound)))
+    return Optimum(
+        best.value, best.bound, reached, best.prices, best.row_prices, best.use, best.feasible
+    )
+
+
+def _refine(
+    read: Read,
+    market: Market,
+    prices: Prices,
+    temperature: float,
+    gap: float,
+    capacity: int,
+    idle: float,
+) -> Outcome:
+    """Pass over the log until the gap closes. `idle` is the value of the rows that cannot move."""
+    plans: list[Plan] = []
+    bounds: list[tuple[Prices, float, float]] = []
+    for count in range(1, _PASSES + 1):
+        reservoir = Reservoir(capacity, seed=count)
+        sweep = _sweep(read, market, prices, temperature, reservoir)
+        plans.append(sweep.plan)
+        bounds.append((prices, sweep.bound, sweep.refusal))
+        result = _certify(market, plans, bounds)
+        tolerance = gap * market.magnitude(market.value(result.plan) + idle)
+        if result.gap <= tolerance and market.meets(result.plan):
+            break
+        sample, weights = reservoir.drain()
+        cold = sweep.lost <= tolerance / 2
+        if cold or count == _PASSES:
+            plans.extend(_polish(sample, market, sweep, prices, temperature, gap))
+            result = _certify(market, plans, bounds)
+            if result.gap <= tolerance or count == _PASSES:
+                break
+        smoother, cost = Smoother(sample, weights, market), market.cost(prices)
+        seen = smoother.respond(cost, temperature)
+        # A resource with few close calls in the sample would otherwise seem deaf to its price.
+        unseen = np.maximum(sweep.curvature - seen.curvature, 0.0)
+        temperature /= 1.0 if cold else COOLING
+        prices, _ = smoother.settle(
+            prices, temperature, 2e-3, 60, Background(sweep.use - seen.use, cost, unseen)
+        )
+        del sample, weights, smoother
+    return result
+
+
+def _menus(read: Read) -> Iterator[Batch]:
+    """The log in pieces of bounded size, whatever the size of those that `read` gives."""
+    for batch in read():
+        entries = batch.size + int(np.ptp(batch.use_start[batch.option_start[[0, -1]]]))
+        step = max(batch.size * _PIECE // max(entries, 1), 1)
+        for begin in range(0, batch.size, step):
+            yield menu_of(batch.slice(begin, min(begin + step, batch.size)))
+
+
+def _sweep(
+    read: Read, market: Market, prices: Prices, temperature: float, reservoir: Reservoir
+) -> _Sweep:
+    cost = market.cost(prices)
+    use, kept, curvature = (np.zeros(len(cost)) for _ in range(3))
+    earned, kept_earned = np.zeros(2), np.zeros(2)
+    surplus = lost = refusal = 0.0
+    for menu in _menus(read):
+        ones, share = np.ones(menu.size), np.empty(len(menu.reward))
+        best, behind = ranked(menu, cost, market.refusal)
+        surplus += float(best.sum())
+        refusal = max(refusal, -float(best.min()))
+        lost += soften(menu, ones, behind, temperature, share, use, curvature)[0]
+        earned += earnings(menu, ones, share)
+        fit(menu, ones, market.limits, share, kept)
+        kept_earned += earnings(menu, ones, share)
+
+        margin = np.empty(menu.size)
+        margins(menu, behind, margin)
+        wanted = behind <= by_option(menu, margin) + BAND * temperature
+        wanted[menu.option_start[:-1]] = True
+        reservoir.add(menu, 1 / (1 + np.minimum(margin / temperature, 1e6) ** 2), wanted)
+    plan = market.plan(float(kept_earned[0]), float(kept_earned[1]), kept)
+    bound = market.bound(prices, surplus)
+    return _Sweep(plan, bound, refusal, lost, use, float(earned[0]), float(earned[1]), curvature)
+
+
+def _polish(
+    sample: Batch, market: Market, sweep: _Sweep, prices: Prices, temperature: float, gap: float
+) -> list[Plan]:
+    """The best plan that changes only the sampled requests, if the others leave room for one."""
+    ones = np.ones(sample.size)
+    smoother = Smoother(sample, ones, market)
+    others = np.maximum(sweep.use - smoother.respond(market.cost(prices), temperature).use, 0.0)
+    if (others > market.limits + 1e-12 * sweep.use).any():
+        return []
+    others = np.minimum(others, market.limits)
+    reward, unserved = earnings(sample, ones, smoother.share)
+    del smoother
+    supply = supply_of(sample, ones, len(others))
+    rest = dataclasses.replace(market, limits=market.limits - others, spent=others, supply=supply)
+    plan = optimise(sample, ones, rest, gap / 4, prices).plan
+    reward, unserved = (
+        sweep.reward - reward + plan.reward,
+        sweep.unserved - unserved + plan.unserved,
+    )
+    return [Plan(reward, unserved, np.minimum(others + plan.use, market.limits), plan.miss)]
+
+
+def _certify(
+    market: Market, plans: list[Plan], bounds: list[tuple[Prices, float, float]]
+) -> Outcome:
+    """The best plan with the lowest bound, which allows for what that plan misses and refuses."""
+    plan = max(plans, key=lambda plan: (market.meets(plan), market.charged_value(plan)))
+    value, bound, prices = market.value(plan), math.inf, bounds[0][0]
+    for these, charged, refusal in bounds:
+        allowed = charged + float(np.abs(these.row) @ np.abs(plan.miss)) + refusal * plan.unserved
+        if allowed < bound:
+            bound, prices = max(allowed, value), these
+    return Outcome(plan, prices, bound - value)
