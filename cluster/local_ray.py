@@ -2,6 +2,7 @@
 
 The keeper runs in its own session, so a Ctrl-C or a signal to the driver's process group leaves Ray
 up while the driver shuts down. It waits for its input to end, as it does however the driver dies.
+It runs this file by its path, to start without importing the package.
 """
 
 import contextlib

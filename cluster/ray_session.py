@@ -32,7 +32,7 @@ def ray_session(address: str | None, deadline_s: float = JOIN_DEADLINE_S) -> Ite
             settings = local_ray.private_settings()
             if cache := cache_root():
                 settings[CACHE_VARIABLE] = str(cache.absolute())
-            keeper = stack.enter_context(local_ray.keeper(["-m", local_ray.__name__], settings))
+            keeper = stack.enter_context(local_ray.keeper([local_ray.__file__], settings))
             # The driver imports Ray while the keeper starts it.
             stack.enter_context(_configured(settings))
             address = keeper.answer()
@@ -67,7 +67,8 @@ def _await_port(address: str, deadline_s: float) -> bool:
 @contextlib.contextmanager
 def _configured(settings: Mapping[str, str]) -> Iterator[None]:
     """Put settings in force for a while, even if Ray was imported before and has read others."""
-    before = {name: os.environ.get(name) for name in settings}
+    # ray.init sets PYTHONBREAKPOINT and never takes it back.
+    before = {name: os.environ.get(name) for name in (*settings, "PYTHONBREAKPOINT")}
     os.environ.update(settings)
     try:
         _reread_settings()

@@ -1,7 +1,10 @@
 """kafka-python's connections to a cluster, with a deadline on every wait and our own errors."""
 
 import contextlib
+import functools
 import logging
+import socket
+import ssl
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -9,7 +12,8 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from kafka import errors
-from kafka.net.compat import KafkaNetClient
+from kafka.net.manager import KafkaConnectionManager
+from kafka.net.selector import NetworkSelector
 
 from shadowprice.stream.connection import Connection
 from shadowprice.stream.kafka_errors import AccessDenied, Fenced, KafkaFailure
@@ -20,6 +24,7 @@ DEADLINE_S = 15.0
 RETRY_PAUSE_S = 0.02
 _REQUEST_TIMEOUT_MS = 10_000
 _CLOSE_DEADLINE_S = 2.0
+_RECEIVE_BYTES = 120 << 10
 
 # At DEBUG these two print every byte sent, SASL passwords and proofs among them.
 for _name in ("kafka.net.connection", "kafka.protocol.parser"):
@@ -69,7 +74,7 @@ def doing(action: str) -> Iterator[None]:
     """Turn kafka-python's errors into ours, and begin each message with the action."""
     try:
         yield
-    except (errors.KafkaError, KafkaFailure, OSError) as error:
+    except (errors.KafkaError, KafkaFailure) as error:
         ours = failure(error)
         raise type(ours)(f"cannot {action}: {ours}") from None
 
@@ -100,7 +105,9 @@ class Network:
 
     def __init__(self, connection: Connection, deadline: Deadline) -> None:
         security = connection.security()
-        self.client = KafkaNetClient(
+        self._loop = NetworkSelector(client_id="shadowprice")
+        self._manager = _Manager(
+            self._loop,
             bootstrap_servers=[address.strip() for address in connection.bootstrap.split(",")],
             client_id="shadowprice",
             request_timeout_ms=_REQUEST_TIMEOUT_MS,
@@ -113,11 +120,9 @@ class Network:
             sasl_plain_password=security.password,
         )
         # The constructor accepts both of these settings, but drops them.
-        self.client.cluster.config.update(
+        self._manager.cluster.config.update(
             allow_auto_create_topics=False, retry_backoff_ms=RETRY_PAUSE_S * 1000
         )
-        self._manager = self.client._manager
-        self._loop = self.client._net
         self._closed = False
         self._loop.start()
         try:
@@ -132,8 +137,14 @@ class Network:
         if self._closed:
             raise KafkaFailure("the client is closed")
         answer: Future[Any] = Future()
+
+        def fail(error: BaseException) -> None:
+            # A connection that is closing can also fail with a plain RuntimeError or OSError.
+            known = isinstance(error, errors.KafkaError)
+            answer.set_exception(error if known else errors.KafkaConnectionError(error))
+
         sent = self._manager.call_soon(self._send, request, node)
-        sent.add_callback(answer.set_result).add_errback(answer.set_exception)
+        sent.add_callback(answer.set_result).add_errback(fail)
         return answer
 
     def call(self, request: Any, deadline: Deadline, node: int | None = None) -> Any:
@@ -143,10 +154,10 @@ class Network:
         except TimeoutError:
             raise deadline.missed() from None
 
-    def hand_over(self) -> Any:
-        """Stop our thread and return the client, for a producer's own thread to serve and close."""
+    def hand_over(self) -> tuple[Any, Any]:
+        """Stop our thread. A producer's own is to serve and close this loop and manager."""
         self._loop.stop(_CLOSE_DEADLINE_S * 1000)
-        return self.client
+        return self._loop, self._manager
 
     def close(self) -> None:
         """Drop the connections."""
@@ -163,14 +174,13 @@ class Network:
         self._loop.close()
 
     def _send(self, request: Any, node: int | None) -> Any:
-        if node is not None and self.client.cluster.broker_metadata(node) is None:
-            self.client.cluster.request_update()
+        if node is not None and self._manager.cluster.broker_metadata(node) is None:
+            self._manager.cluster.request_update()
             raise errors.NodeNotReadyError(f"broker {node} is not known")
         return self._manager.send(request, node_id=node)
 
     def _bootstrap(self, deadline: Deadline) -> None:
-        # kafka-python retries a refused login until its timeout and then reports just that, so we
-        # watch each connection that it opens.
+        # kafka-python would retry a refused login until its timeout, and then report just that.
         ended = threading.Event()
         causes: list[BaseException] = []
 
@@ -179,16 +189,52 @@ class Network:
             if isinstance(failure(error), AccessDenied):
                 ended.set()
 
-        def watched(*arguments: Any, **options: Any) -> Any:
-            opened = get_connection(*arguments, **options)
-            opened.close_future.add_errback(note)
-            return opened
-
-        get_connection, self._manager.get_connection = self._manager.get_connection, watched
+        self._manager.on_connection_error = note
         started = self._manager.call_soon(self._manager.bootstrap_async, None)
         started.add_errback(note).add_both(lambda _: ended.set())
         ended.wait(deadline.left_s)
-        del self._manager.get_connection
-        if not started.succeeded():
-            refusals = [cause for cause in causes if isinstance(failure(cause), AccessDenied)]
-            raise refusals[0] if refusals else deadline.missed(causes[-1] if causes else None)
+        self._manager.on_connection_error = None
+        if started.succeeded():
+            return
+        for cause in causes:
+            if isinstance(failure(cause), AccessDenied):
+                raise cause
+        last = str(causes[-1]) if causes else ""
+        if "disconnected" in last or "Handshake" in last:
+            last += "; does security.protocol suit this port?"
+        raise deadline.missed(last)
+
+
+class _Manager(KafkaConnectionManager):  # type: ignore[misc]
+    """Reports why a connection failed, and reads its socket with `_receive`."""
+
+    on_connection_error: Callable[[BaseException], None] | None = None
+
+    def get_connection(self, *arguments: Any, **options: Any) -> Any:
+        connection = super().get_connection(*arguments, **options)
+        if watcher := self.on_connection_error:
+            connection.close_future.add_errback(watcher)
+        return connection
+
+    async def _build_transport(self, *arguments: Any, **options: Any) -> Any:
+        transport = await super()._build_transport(*arguments, **options)
+        transport._sock_recv = functools.partial(_receive, transport._sock)
+        return transport
+
+
+def _receive(source: socket.socket) -> tuple[bytes, Exception | None]:
+    """What has arrived, or else why nothing more will.
+
+    kafka-python reads 4 KB at a time, and drops the last words of a broker that has hung up, such
+    as the refusal of a password.
+    """
+    chunks = []
+    try:
+        while chunk := source.recv(_RECEIVE_BYTES):
+            chunks.append(chunk)
+        error = errors.KafkaConnectionError("socket disconnected")
+    except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+        error = None
+    except OSError as cause:
+        error = errors.KafkaConnectionError(f"socket disconnected: {cause}")
+    return b"".join(chunks), None if chunks else error

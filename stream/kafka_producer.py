@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from kafka import KafkaProducer, OffsetAndMetadata, TopicPartition, errors
+from kafka.net.compat import KafkaNetClient
 from kafka.partitioner import StickyPartitioner
 
 from shadowprice.stream.connection import Connection
@@ -26,6 +27,20 @@ _RETRY_BACKOFF_MS = 2
 _CLOSE_DEADLINE_S = 1.0
 
 
+class _Client(KafkaNetClient):  # type: ignore[misc]
+    """Decides whether the producer's next transactional request may go to its coordinator."""
+
+    abandoned = False
+
+    def await_ready(self, *arguments: Any, **options: Any) -> bool:
+        try:
+            # A request that is sent after we have given up could fence a successor.
+            return super().await_ready(*arguments, **options) and not self.abandoned
+        except errors.KafkaConnectionError:
+            # On an exception the producer would drop the request, and wait for its answer for ever.
+            return False
+
+
 class Producer:
     """An idempotent producer, transactional if it has an id."""
 
@@ -37,7 +52,7 @@ class Producer:
         transactional_id: str | None = None,
         linger_ms: int = 0,
     ) -> None:
-        client = Network(connection, deadline).hand_over()
+        self._client = client = _Client(*Network(connection, deadline).hand_over())
         timeout_ms = math.ceil((deadline.limit_s + _TRANSACTION_GRACE_S) * 1000)
         with doing("start a producer"):
             self._producer = KafkaProducer(
@@ -62,7 +77,9 @@ class Producer:
         if transactional_id:
             # Bumping its own epoch after an error could take the id back from a successor.
             self._transactions._supports_epoch_bump = lambda: False
-        self._known: set[tuple[str, int | None]] = set()
+        self._append = self._producer._accumulator.append
+        # Where records have gone since the transaction began.
+        self._in_use: dict[tuple[str, int | None], TopicPartition | None] = {}
         self._failure: KafkaFailure | None = None
 
     @contextlib.contextmanager
@@ -88,10 +105,18 @@ class Producer:
     def send(self, record: Outgoing, deadline: Deadline) -> Any:
         """Queue a record, and return the future of its acknowledgement."""
         topic, partition, key, value, headers, timestamp_ms = record
-        if (topic, partition) not in self._known:
-            retry(lambda: self._find(topic, partition, deadline), deadline)
-            self._known.add((topic, partition))
         try:
+            place = self._in_use.get((topic, partition))
+            if place and not headers and len(key or b"") + len(value or b"") < _BATCH_BYTES:
+                # Most of send() goes on checks that the record before has just passed.
+                future, full, new, _ = self._append(place, timestamp_ms, key, value, ())
+                if full or new:
+                    self._producer._sender.wakeup()
+                return future
+            if (topic, partition) not in self._in_use:
+                retry(lambda: self._find(topic, partition, deadline), deadline)
+                place = None if partition is None else TopicPartition(topic, partition)
+                self._in_use[topic, partition] = place
             return self._producer.send(topic, value, key, list(headers), partition, timestamp_ms)
         except (TypeError, ValueError) as error:
             raise KafkaFailure(f"a record for {topic} is not valid: {error}") from None
@@ -109,6 +134,7 @@ class Producer:
 
     def begin(self) -> None:
         """Open a transaction. The broker hears of it with the first record."""
+        self._in_use.clear()
         self._transactions.begin_transaction()
 
     def add_offsets(self, offsets: Mapping[Partition, int], group: str, deadline: Deadline) -> None:
@@ -127,7 +153,7 @@ class Producer:
         self._failure = self._failure or KafkaFailure("the producer is closed")
         if not self._producer._closed:
             # Its own close() flushes first, and gives up without closing if that times out.
-            self._producer._closed = True
+            self._producer._closed = self._client.abandoned = True
             self._producer._sender.force_close()
             self._producer._sender.join(_CLOSE_DEADLINE_S)
 

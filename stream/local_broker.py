@@ -174,7 +174,9 @@ class LocalBroker:
     def _noida_command(self) -> list[str]:
         where = ["--host", HOST, "--kafka-port", str(self.port)]
         data = ["--data-dir", str(self.data / "noida")]
-        return [str(self._program / "bin/noida-db"), "start", "--only", "kafka", *where, *data]
+        # The script in bin/ would run this as a child, out of reach of our signals.
+        binary = next(self._program.glob("lib/*/site-packages/noida_db/noida-db"))
+        return [str(binary), "start", "--only", "kafka", *where, *data]
 
     def _await_answer(self) -> None:
         api_versions = struct.pack(">ihhih", 10, 18, 0, 1, -1)
