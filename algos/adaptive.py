@@ -186,6 +186,8 @@ class Adaptive(Policy):
         if terms.size:
             require_end(problem, "a floor, an objective or a constraint")
         self.has_history = problem.history is not None
+        if self.has_history:
+            require_end(problem, "a history")
         self.state = State(
             records(size, *self.QUOTED, "due", *self.EVIDENCE),
             records(size, *pacing.FIELDS, "worth", "rewarded", "error", "variance", "aided"),

@@ -1,6 +1,7 @@
 """A policy, a ledger and a clock, wired to the loop. Allocators, shards and the dual have one."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from shadowprice.algos.problem import Problem
 class Standing(NamedTuple):
     """By resource, in the user's units. What is held counts as spent."""
 
+    requests: int
     spend: Floats
     held: Floats
     prices: Floats
@@ -96,6 +98,18 @@ class Engine:
             self.turn_to(batch.time[0])
         return self.policy.decide(self.frame, batch, choice)
 
+    def undoer(self) -> Callable[[], None]:
+        """A function that takes back every `step` from now on, if all stay within today."""
+        frame = self.frame
+        tables = (frame.head, frame.clock, frame.life, frame.day, *self.policy.tables().values())
+        saved = [(view, view.copy()) for view in (table.view(np.uint8) for table in tables)]
+
+        def undo() -> None:
+            for view, before in saved:
+                view[:] = before
+
+        return undo
+
     def until_due(self) -> float:
         """About how many requests remain before the policy wants the sampler."""
         due = self.policy.due(self.frame)
@@ -108,7 +122,8 @@ class Engine:
         """Spend and prices as they are now."""
         ledger = self.ledger
         days = {key: ledger.spend(key) for key in sorted(ledger.books) if key != LIFETIME}
-        return Standing(ledger.spend(), ledger.held(), self.policy.prices(self.frame), days)
+        requests, prices = int(self.clock["requests"]), self.policy.prices(self.frame)
+        return Standing(requests, ledger.spend(), ledger.held(), prices, days)
 
     def learned(self) -> Arrays:
         """The clock and the policy's state."""

@@ -6,7 +6,7 @@ unknown one. Nothing is kept for longer than twice the longest `hold_seconds`.
 
 import heapq
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 from shadowprice.algos.ledger import ticks
@@ -26,7 +26,7 @@ class Settlement(NamedTuple):
 
     request: str
     void: bool = False
-    use: Mapping[str, float] | None = None
+    use: dict[str, float] | None = None
     time: float = math.nan
 
 

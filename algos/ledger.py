@@ -10,7 +10,7 @@ from datetime import date, datetime, time, tzinfo
 import numpy as np
 
 from shadowprice.algos.arrays import Floats, Ints, Records
-from shadowprice.algos.jit import inline, kernel
+from shadowprice.algos.jit import inline
 from shadowprice.algos.problem import Problem
 from shadowprice.algos.resource import UNLIMITED
 
@@ -23,7 +23,7 @@ BOOK = np.dtype(
         ("cap", "i8"),  # the budget, or the daily cap
     ]
 )
-CHARGED, RELEASED, CLOSED, LIMIT, LARGEST, CAP = range(len(BOOK))
+CHARGED, RELEASED, CLOSED, LIMIT, LARGEST, CAP = range(6)
 LIFETIME = 0  # the key of the lifetime book; a day's key is its ordinal
 DAYS_KEPT = 7
 
@@ -40,19 +40,18 @@ def ticks(amount: float, unit: float) -> int:
     if unit < 1:
         return math.ceil(scaled)
     whole = np.floor(amount)
-    return int(whole) * int(unit) + math.ceil((amount - whole) * unit)
-
-
-@kernel
-def all_ticks(amounts: Floats, units: Floats, out: Ints) -> None:
-    """`ticks` of each amount."""
-    for position in range(len(amounts)):
-        out[position] = ticks(amounts[position], units[position])
+    return int(whole) * int(unit) + int(np.ceil((amount - whole) * unit))
 
 
 def day_of(seconds: float, zone: tzinfo) -> int:
     """The key of the local day that holds this time."""
     return datetime.fromtimestamp(seconds, zone).toordinal()
+
+
+def days_of(times: Floats, zone: tzinfo) -> Ints:
+    """`day_of` each time. Every zone's midnight falls on a quarter of an hour."""
+    quarters, which = np.unique(times // 900, return_inverse=True)
+    return np.array([day_of(quarter * 900, zone) for quarter in quarters], np.int64)[which]
 
 
 def midnight(day: int, zone: tzinfo) -> float:
@@ -62,7 +61,7 @@ def midnight(day: int, zone: tzinfo) -> float:
 
 def columns(book: Records) -> Ints:
     """A book as a matrix, whose columns are CHARGED to CAP."""
-    view: Ints = book.view(np.int64).reshape(len(book), len(BOOK))
+    view: Ints = book.view(np.int64).reshape(len(book), CAP + 1)
     return view
 
 

@@ -13,7 +13,7 @@ Only the loop charges the ledger, so no policy can overspend.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def run(
     frame: Frame,
     batch: Batch,
     choice: Ints,
-    offer: Callable[[S, Frame, int, float, float], float],
+    offer: Callable[[S, Frame, Any, float, float], float],
     take: Callable[[S, Frame, int, float, float], None],
     learn: Callable[[S, Frame, float], None],
 ) -> int:

@@ -23,7 +23,7 @@ Arrays = dict[str, Any]
 
 
 class Due(NamedTuple):
-    """When a policy next wants the sampler: at a count of requests or a time, whichever is first."""
+    """When a policy next wants the sampler: at this count or this time, whichever is first."""
 
     requests: float = np.inf
     time: float = np.inf
@@ -53,6 +53,7 @@ class Policy(ABC):
     field added later opens as zero. Other members of the state must follow from the problem.
     """
 
+    NEEDS_HORIZON: ClassVar[bool] = False  # an `end` is not enough
     OPTIONS: ClassVar[tuple[str, ...]] = ()  # as in `--policy name:option=value`
     TABLES: ClassVar[tuple[str, ...]] = ("cells",)
     EVIDENCE: ClassVar[tuple[str, ...]] = ()  # fields of cells that a follower adds up

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, tzinfo
+from decimal import Decimal
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
@@ -70,18 +71,23 @@ class Problem:
         holds = [resource.hold_seconds for resource in resources if resource.hold_seconds]
         self.settled, self.shortest_hold = bool(holds), min(holds, default=math.inf)
         self.flighted = any(
-            math.isfinite(resource.start) or math.isfinite(resource.end) for resource in resources
+            math.isfinite(each.start) or math.isfinite(each.end) for each in resources
         )
-
-    @property
-    def timed(self) -> bool:
-        """Whether requests need times."""
-        return math.isfinite(self.end) or self.capped or self.settled or self.flighted
+        # Whether requests need times.
+        self.timed = math.isfinite(self.end) or self.capped or self.settled or self.flighted
 
     @property
     def bounded(self) -> bool:
         """Whether the job as a whole has an end, in time or in requests."""
         return math.isfinite(self.end) or math.isfinite(self.horizon)
+
+    def unpaced(self) -> list[str]:
+        """The resources with a budget to be spread evenly, and no span to spread it over."""
+        return [
+            each.name
+            for each in (() if self.bounded else self.resources)
+            if each.pacing == "even" and each.budget < math.inf == min(each.end, each.daily_cap)
+        ]
 
     def column(self, key: str) -> Floats:
         """One numeric setting of every resource."""
@@ -113,7 +119,7 @@ class Problem:
     def stored(self) -> dict[str, Any]:
         """Plain data that `restore_problem` turns back into an equal problem."""
         resources = [[resource.name, resource.settings()] for resource in self.resources]
-        return {"settings": _plain(self.settings), "resources": resources}
+        return {"settings": plain(self.settings), "resources": resources}
 
 
 def restore_problem(place: str, stored: Mapping[str, Any]) -> Problem:
@@ -134,9 +140,12 @@ def parse_zone(place: str, name: object) -> tzinfo:
         ) from None
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Nested data with Python's own numbers, lists and dicts in place of numpy's and others."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
+    if isinstance(value, Decimal):
+        return float(value)
     return value.item() if isinstance(value, np.generic) else value

@@ -48,7 +48,7 @@ class Resource:
         return {key: value for key, value in values if key in needed or value != _DEFAULTS[key]}
 
 
-_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Resource)}
+_DEFAULTS: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(Resource)}
 KEYS = tuple(key for key in _DEFAULTS if key != "name")
 
 
@@ -58,7 +58,7 @@ def parse_resource(place: str, name: object, given: object, zone: tzinfo) -> Res
         raise InputError(f"{place}: a resource's name must be text and not empty, got {name!r}")
     keys = given if isinstance(given, Mapping) else {"budget": given}
     fields.table(place, keys, KEYS, required=["budget"])
-    values = {
+    values: dict[str, Any] = {
         key: _parse_value(place, key, value, zone)
         for key, value in keys.items()
         if value is not None

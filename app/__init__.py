@@ -1,1 +1,46 @@
-"""Online allocation under shared budgets."""
+"""Online allocation under shared budgets.
+
+The names in `__all__` are the public library. They are imported when first used, so that the
+command line starts quickly, and none of them loads Ray or Kafka.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from shadowprice.algos.errors import InputError
+    from shadowprice.allocator import Allocator
+    from shadowprice.custom import tangent_constraints, tangent_objective
+    from shadowprice.hindsight import optimum
+    from shadowprice.problem import Problem
+    from shadowprice.replaying import replay
+
+__all__ = [
+    "Allocator",
+    "InputError",
+    "Problem",
+    "optimum",
+    "replay",
+    "tangent_constraints",
+    "tangent_objective",
+]
+
+_HOMES = {
+    "Allocator": "allocator",
+    "InputError": "algos.errors",
+    "Problem": "problem",
+    "optimum": "hindsight",
+    "replay": "replaying",
+    "tangent_constraints": "custom",
+    "tangent_objective": "custom",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'shadowprice' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"shadowprice.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

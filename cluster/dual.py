@@ -7,15 +7,17 @@ whole report, what it has spent and still holds.
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from shadowprice.algos.arrays import Ints
 from shadowprice.algos.clock import advance, requests_left
 from shadowprice.algos.engine import Engine, Standing
 from shadowprice.algos.ledger import LIFETIME, columns, grown
 from shadowprice.algos.policy import Arrays
 from shadowprice.algos.problem import Problem
-from shadowprice.cluster.exchange import Grant, Pages, Report
+from shadowprice.cluster.exchange import Grant, Pace, Pages, Report
 from shadowprice.cluster.leases import Leases
 
 # The shards together decide this share of the way come, or the way to go, between two exchanges.
@@ -23,6 +25,14 @@ _ROUND_SHARE = 0.02
 _NEAR_END = 0.02
 MOST_STRIDE = 16_384
 _SILENT_ROUNDS = 50
+
+
+class Confirmation(NamedTuple):
+    """Every shard follows this revision and has nothing older left to commit."""
+
+    revision: int  # -1 until all have reported
+    charged: Ints  # at least what they have charged under older ones
+    day: int  # the latest that any has reached
 
 
 @dataclasses.dataclass
@@ -72,16 +82,15 @@ class Dual:
         self._moment += 1
         self._record(member, report)
         if report.wants:
-            return Grant(report.number, self._loans(report))
+            return Grant(report.number, self._ready, self._loans(report))
         self._learn(member, report)
         since, member.renewed_at = member.renewed_at, self._moment
         return Grant(
             report.number,
+            self._ready,
             self._renewals(member, report, since),
             self.engine.policy.quote(np.flatnonzero(self._priced_at >= since)),
-            self._stride,
-            self._sampling,
-            self._slowest,
+            self.pace(),
             (self.revision, self.engine.problem) if report.revision < self.revision else None,
         )
 
@@ -179,17 +188,18 @@ class Dual:
             member.renewed_at = -1
         self._take_stock()
 
-    def acknowledged(self) -> int:
-        """The revision that every shard follows, with nothing older left to commit, or -1."""
-        return min(each.last.committed_revision if each.last else -1 for each in self._members)
+    def confirmation(self) -> Confirmation:
+        """How far the shards have followed the edits."""
+        revisions = (each.last.committed_revision if each.last else -1 for each in self._members)
+        books = self.engine.ledger.books
+        return Confirmation(min(revisions), books[LIFETIME]["charged"].copy(), max(books))
 
-    def order(self) -> tuple[int, Arrays] | None:
-        """Work for the sampler, if it is due, and the revision that it belongs to."""
+    def order(self, revision: int) -> Arrays | None:
+        """Work for a sampler that follows this revision, if any is due."""
         engine = self.engine
-        if not self._ready or engine.until_due() > 0:
+        if not self._ready or revision != self.revision or engine.until_due() > 0:
             return None
-        order = engine.policy.order(engine.frame)
-        return (self.revision, order) if order else None
+        return engine.policy.order(engine.frame)
 
     def apply(self, revision: int, answer: Arrays | None) -> None:
         """Take up the sampler's answer, unless the problem has changed meanwhile."""
@@ -197,9 +207,10 @@ class Dual:
             self.engine.policy.apply(self.engine.frame, answer)
             self._priced_at[:] = self._moment
 
-    def stride(self) -> int:
-        """The requests that each shard should decide between two exchanges."""
-        return self._stride
+    def pace(self) -> Pace:
+        """How the job as a whole is getting on."""
+        now = float(self.engine.clock["now"])
+        return Pace(self._stride, self._sampling, self._requests, now, self._slowest)
 
     def standing(self) -> Standing:
         """Spend as last reported, and prices."""

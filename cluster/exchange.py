@@ -1,5 +1,6 @@
 """What a shard and the dual say to each other. Any message may be lost, late or repeated."""
 
+import math
 from typing import NamedTuple, Protocol
 
 from shadowprice.algos.arrays import Ints
@@ -29,15 +30,24 @@ class Report(NamedTuple):
     evidence: Evidence | None
 
 
+class Pace(NamedTuple):
+    """How the job as a whole is getting on."""
+
+    stride: int = 1  # requests for a shard to decide before its next report
+    sampling: bool = False  # whether the sampler wants to see them
+    requests: int = 0
+    now: float = -math.inf
+    slowest: float = math.inf  # the earliest time at which a shard has requests waiting
+
+
 class Grant(NamedTuple):
     """The dual's answer to the report with this number."""
 
     number: int
+    lending: bool  # false until the dual has heard from every shard
     leases: Pages  # the new limit on what is charged, and what the whole job has left
     quote: Quote | None = None
-    stride: int = 1  # requests to decide before the next report
-    sampling: bool = False  # whether the sampler wants to see them
-    slowest: float = float("inf")  # the earliest time at which another shard has requests waiting
+    pace: Pace = Pace()
     problem: tuple[int, Problem] | None = None  # a newer revision
 
 

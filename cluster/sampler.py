@@ -19,8 +19,8 @@ _MOST_PIECES = 512
 class Sampler:
     """Its sample depends on the requests added and their order, not on how they were batched."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.capacity = policy_class(problem.policy).SAMPLE_USES
+    def __init__(self, policy: str) -> None:
+        self.capacity = policy_class(policy).SAMPLE_USES
         self._pieces: deque[Batch] = deque()
         self._held = 0
 

@@ -1,6 +1,7 @@
 """A shard: it decides requests within its leases, at the prices that the dual last quoted."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from shadowprice.algos.engine import Engine
 from shadowprice.algos.ledger import CAP, CHARGED, LIFETIME, LIMIT, RELEASED, columns, grown
 from shadowprice.algos.problem import Problem
 from shadowprice.algos.resource import UNLIMITED
-from shadowprice.cluster.exchange import Grant, Link, Pages, Report
+from shadowprice.cluster.exchange import Grant, Link, Pace, Pages, Report
 
 _LOANS = 3  # for one run of requests
 
@@ -24,10 +25,12 @@ class Shard:
         self.engine = Engine(problem, follower=True)
         self.link, self.shard, self.incarnation = link, shard, incarnation
         self.revision = self.committed_revision = revision
-        self.stride, self.sampling, self.slowest = 1, False, math.inf
+        self.pace = Pace()
         self.waiting_at = math.inf
         self.unreported = 0  # requests
         self.dual_away = False
+        # Whether requests that the leases do not cover may wait for a dual that is away.
+        self.can_wait: Callable[[], bool] = lambda: False
         self._number = self._answered = 0
         self._dirty = False
         self._reported_reward = 0.0
@@ -71,9 +74,9 @@ class Shard:
         if engine.day in engine.ledger.books and len(engine.frame.day):
             books[engine.day] = columns(engine.frame.day)
         reach = {key: self._reach(key, book) for key, book in books.items()}
-        for _ in range(0 if self.dual_away else _LOANS):
-            tables = [engine.frame.head, engine.frame.clock, *engine.policy.tables().values()]
-            before = [(table, table.copy()) for table in (*tables, *books.values())]
+        loans = 0
+        while loans < _LOANS and (not self.dual_away or self.can_wait()):
+            undo = engine.undoer()
             leases = {key: book[:, LIMIT].copy() for key, book in books.items()}
             for key, book in books.items():
                 book[:, LIMIT] = np.maximum(leases[key], book[:, CHARGED] + reach[key])
@@ -86,11 +89,9 @@ class Shard:
                 needs[key] = short, book[short, CHARGED]
             if not any(len(short) for short, _ in needs.values()):
                 return count
-            for table, saved in before:
-                table[...] = saved
+            undo()
             self._borrow(books, needs, reach)
-            if self.dual_away:
-                break
+            loans += not self.dual_away
         return engine.step(batch, choice)
 
     def _reach(self, key: int, book: Ints) -> Ints:
@@ -102,7 +103,7 @@ class Shard:
     def _borrow(self, books: dict[int, Ints], needs: Pages, reach: dict[int, Ints]) -> None:
         wants = {key: (at, need - books[key][at, CHARGED]) for key, (at, need) in needs.items()}
         self._send(wants)
-        for key, (at, need) in needs.items():
+        for key, (at, need) in () if self.dual_away else needs.items():
             reach[key][at[books[key][at, LIMIT] < need]] = 0
 
     def close(self, day: int, resource: int, held: int, released: int) -> None:
@@ -126,7 +127,7 @@ class Shard:
         self.committed_revision, self._dirty = self.revision, False
 
     def exchange(self) -> bool:
-        """Report, and take up the answer. Say whether there was one."""
+        """Report, and take up the answer. Say whether the dual is there and lending."""
         return self._send({})
 
     def _send(self, wants: Pages) -> bool:
@@ -135,9 +136,9 @@ class Shard:
         if grant is None or grant.number != report.number:
             self.dual_away = True
             return False
-        self.dual_away, self._answered = False, report.number
+        self.dual_away, self._answered = not grant.lending, report.number
         self._adopt(grant)
-        return True
+        return grant.lending
 
     def _report(self, wants: Pages) -> Report:
         engine, whole = self.engine, not self._answered or self._answered != self._number
@@ -188,7 +189,7 @@ class Shard:
         self._left = {key: left for key, left in self._left.items() if key in engine.ledger.books}
         if grant.quote:
             engine.policy.adopt(grant.quote)
-            self.stride, self.sampling, self.slowest = grant.stride, grant.sampling, grant.slowest
+            self.pace = grant.pace
 
 
 def _page(pages: dict[int, Ints], key: int, like: Ints) -> Ints:

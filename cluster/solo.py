@@ -21,7 +21,7 @@ class Solo:
 
     def __init__(self, problem: Problem) -> None:
         self.engine = Engine(problem)
-        self.sampler = Sampler(problem)
+        self.sampler = Sampler(problem.policy)
         self.answer: Future[Arrays | None] | None = None
         self.answer_at = math.inf
         self.set_stops()

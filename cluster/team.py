@@ -19,6 +19,7 @@ from shadowprice.cluster.dual import Dual
 from shadowprice.cluster.sampler import Sampler
 from shadowprice.cluster.shard import Shard
 
+MOST_SHARDS = 1024
 Call = tuple[Any, str, tuple[Any, ...]]  # a member, its method and the arguments
 
 
@@ -47,7 +48,7 @@ class Team:
     ) -> None:
         self.problem, self._route, self._revision = problem, route, 0
         self._dual = self._start(Dual, problem, [0] * shards)
-        self._sampler = self._start(Sampler, problem)
+        self._sampler = self._start(Sampler, problem.policy)
         link = self._link(self._dual)
         self._shards = [self._start(ReplayShard, problem, link, shard) for shard in range(shards)]
         self._closed: list[tuple[int, int, int, int]] = []
@@ -96,9 +97,9 @@ class Team:
             self._call(self._dual, "apply", *self._answer)
         self._exchange()
         self._answer, self._dealt = None, 0
-        self._stride = self._call(self._dual, "stride")
-        if order := self._call(self._dual, "order"):
-            self._answer = order[0], self._call(self._sampler, "solve", self.problem, order[1])
+        self._stride = self._call(self._dual, "pace").stride
+        if order := self._call(self._dual, "order", self._revision):
+            self._answer = self._revision, self._call(self._sampler, "solve", self.problem, order)
 
     def _exchange(self) -> None:
         closed, self._closed = self._closed, []

@@ -36,7 +36,7 @@ def play(
     names: Callable[[], Sequence[str]],
     events: Sequence[tuple[int, Settlement]] = (),
 ) -> tuple[Ints, list[Outcome]]:
-    """The choices, and what became of holds. Each event comes before the request at its position."""
+    """The choices, and what became of holds. An event precedes the request at its position."""
     choice, outcomes = np.empty(batch.size, np.int64), []
     problem = decider.problem
     if not problem.settled:

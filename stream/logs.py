@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from shadowprice.algos.errors import InputError
 from shadowprice.stream import cells, files, headers
 from shadowprice.stream.dialect import Dialect
 from shadowprice.stream.grouping import group
@@ -170,6 +171,19 @@ class Log:
         for part in self._files:
             for lines in file_lines(part.file, self._dialect.encoding):
                 yield lines, part.before + part.share * lines.done
+
+
+def timed_pieces(
+    log: Log, index: Mapping[str, int], timed: bool, unknown: Unknown = "error"
+) -> Iterator[Requests]:
+    """A log's requests, every one of which must have a time if they are to be `timed`."""
+    for piece in log.read(index, unknown):
+        if timed and (missing := np.isnan(piece.batch.time)).any():
+            raise InputError(
+                f"{log.name}: request {piece.ids[int(missing.argmax())].as_py()!r} has no time, "
+                "which an end, a flight, a daily cap, a hold or an event needs; add a time column"
+            )
+        yield piece
 
 
 def _count_runs(chunks: Iterable[pa.Array]) -> int:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from datetime import tzinfo
+from datetime import date, tzinfo
 from itertools import accumulate, chain, repeat
 from typing import Annotated
 
@@ -14,6 +14,8 @@ import pyarrow as pa
 from shadowprice.algos import fields
 from shadowprice.algos.batch import UNKNOWN, Batch, offsets
 from shadowprice.algos.errors import InputError
+from shadowprice.algos.holds import Settlement
+from shadowprice.algos.problem import plain
 from shadowprice.stream.requests import (
     MAX_MESSAGE_BYTES,
     MAX_NESTING,
@@ -79,6 +81,21 @@ def decode(payload: bytes, zone: tzinfo) -> Message:
     return check(message, zone)
 
 
+def convert(place: str, given: object, zone: tzinfo) -> Message:
+    """One checked message, from Python's dicts and lists."""
+    try:
+        try:
+            message = msgspec.convert(given, Message)
+        except msgspec.ValidationError:
+            given = plain(given)
+            if isinstance(given, dict) and isinstance(given.get("time"), date):
+                given["time"] = fields.instant(place, "time", given["time"], zone)
+            message = msgspec.convert(given, Message)
+        return check(message, zone)
+    except (msgspec.ValidationError, InputError) as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def check(message: Message, zone: tzinfo) -> Message:
     """Apply the rules that the types cannot state, and turn the time into seconds."""
     options = message.options
@@ -115,3 +132,9 @@ def to_requests(messages: Sequence[Message], index: Mapping[str, int]) -> Reques
     )
     ids = pa.array([str(message.id) for message in messages], pa.string())
     return Requests(batch, ids, pa.array([str(option.id) for option in options], pa.string()))
+
+
+def to_settlement(message: Message) -> Settlement:
+    """A checked event."""
+    request = message.void if message.settle is None else message.settle
+    return Settlement(str(request), message.settle is None, message.use, message.seconds())

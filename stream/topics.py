@@ -8,6 +8,7 @@ from typing import NamedTuple
 from shadowprice.algos.errors import InputError
 
 ROLES = ("requests", "decisions", "rejected", "settlements", "control", "state")
+DEFAULT_PARTITIONS = 4
 # The most that a topic we write accepts in one record, with its key, headers and framing.
 MAX_RECORD_BYTES = 8 << 20
 

@@ -1,0 +1,7 @@
+"""`python -m shadowprice` is the command line."""
+
+import sys
+
+from shadowprice.cli import main
+
+sys.exit(main())

@@ -1,0 +1,186 @@
+"""The command line. It loads nothing heavy until a command runs, so `--help` answers at once."""
+
+import argparse
+import importlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from shadowprice.algos.errors import Failure, InputError
+from shadowprice.cluster.local_ray import RayFailure
+from shadowprice.stream import dialect
+from shadowprice.stream.kafka_errors import KafkaFailure
+from shadowprice.stream.topics import ROLES
+
+DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+POLICY_HELP = (
+    "adaptive (the default), greedy, mirror-descent, or the paper's packing, feasibility, linear, "
+    "convex, convex-estimated or smooth; options follow a colon, as in linear:learner=gradient"
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit code."""
+    options = parser().parse_args(arguments)
+    _log_to_stderr(timestamps=options.command == "run")
+    # A terminated command then cleans up just as an interrupted one does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        command = importlib.import_module(f"shadowprice.commands.{options.command}")
+        return int(command.main(options) or DONE)
+    except KeyboardInterrupt:
+        print("shadowprice: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (InputError, Failure, KafkaFailure, RayFailure, OSError) as error:
+        print(f"shadowprice: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def _log_to_stderr(timestamps: bool) -> None:
+    handler = logging.StreamHandler()
+    layout = "%(asctime)s %(levelname)s %(message)s" if timestamps else "shadowprice: %(message)s"
+    handler.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S"))
+    logging.getLogger("kafka").setLevel(logging.CRITICAL)
+    ours = logging.getLogger("shadowprice")
+    ours.handlers, ours.propagate = [handler], False
+    ours.setLevel(logging.INFO if timestamps else logging.WARNING)
+
+
+def parser() -> argparse.ArgumentParser:
+    """Every command and its options."""
+    top = argparse.ArgumentParser(
+        prog="shadowprice",
+        description="Decide requests one at a time so that shared budgets earn the most.",
+        epilog="Exit codes: 0 done, 1 failed, 2 bad input or usage.",
+        allow_abbrev=False,
+    )
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (purpose, *groups) in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        for add_arguments in groups:
+            add_arguments(command)
+    return top
+
+
+def _log(command: argparse.ArgumentParser) -> None:
+    about = "Parquet, CSV, JSON Lines or Arrow: a file, a folder, or - for standard input"
+    command.add_argument("log", metavar="LOG", help=about)
+    dialect.add_arguments(command)
+
+
+def _problem(command: argparse.ArgumentParser) -> None:
+    about = "a TOML problem file, or a CSV of budgets"
+    command.add_argument("--problem", required=True, metavar="FILE", help=about)
+
+
+def _json(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _events(command: argparse.ArgumentParser) -> None:
+    about = "JSON Lines of timed settlements and edits"
+    command.add_argument("--events", metavar="FILE", help=about)
+
+
+def _job(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("Kafka").add_argument
+    add("--bootstrap", required=True, metavar="HOST:PORT", help="brokers, separated by commas")
+    add("--job", required=True, help="its topics are JOB.requests and so on")
+    add("--client-properties", metavar="FILE", help="TLS and SASL settings")
+    add(
+        "--topic",
+        action="append",
+        default=[],
+        metavar="ROLE=NAME",
+        help=f"another name for one of: {', '.join(ROLES)}",
+    )
+
+
+def _partitions(command: argparse.ArgumentParser) -> None:
+    about = "of topics that have to be created (default: 4, or the shards if they are more)"
+    command.add_argument("--partitions", type=int, metavar="N", help=about)
+
+
+def _replay(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--policy", action="append", metavar="NAME", help=f"{POLICY_HELP}; repeat to compare")
+    add("--shards", type=int, default=1, metavar="N", help="decide as so many shards would")
+    add("--ray", nargs="?", const="", metavar="ADDRESS", help="run the shards as Ray actors")
+    add("--shuffle", type=int, metavar="SEED", help="put the requests in a random order")
+    add("--shuffles", type=int, default=1, metavar="N", help="average over so many random orders")
+    add("--decisions", metavar="OUT", help="write them as .parquet, .csv, .tsv, .jsonl or .arrow")
+    add("--report", metavar="OUT.html", help="write a page of charts")
+    add("--no-optimum", action="store_true", help="skip the hindsight optimum")
+
+
+def _run(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--policy", metavar="NAME", help=POLICY_HELP)
+    add("--shards", type=int, default=1, metavar="N", help="actors that share the partitions")
+    add("--ray", metavar="ADDRESS", help="join this Ray cluster, instead of starting a local one")
+    add("--until-drained", action="store_true", help="stop once every request has its decision")
+    add("--metrics", metavar="[HOST:]PORT", help="serve /metrics and /health; HOST is loopback")
+    add("--skip-lost", action="store_true", help="go on past requests that retention has deleted")
+
+
+def _feed(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--rate", type=float, metavar="N", help="requests a second (default: as fast as possible)")
+    add("--format", choices=("json", "arrow"), default="json", help="of the messages")
+    add("--timezone", metavar="NAME", help="of times without an offset (default: UTC)")
+
+
+def _set(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("resource", nargs="?", metavar="RESOURCE", help="leave it out to edit the job itself")
+    add("--add", action="store_true", default=None, help="the resource is new")
+    for key in ("budget", "daily-cap", "floor", "penalty", "quadratic-penalty", "hold-seconds"):
+        add(f"--{key}", type=float, metavar="X")
+    for key in ("decimals", "horizon"):
+        add(f"--{key}", type=int, metavar="N")
+    for key in ("start", "end"):
+        add(f"--{key}", metavar="TIME", help="such as 2026-03-01T09:00:00Z")
+    add("--pacing", choices=("even", "asap"))
+    switch = command.add_mutually_exclusive_group().add_argument
+    switch("--pause", dest="paused", action="store_const", const=True)
+    switch("--resume", dest="paused", action="store_const", const=False)
+    add("--wait", type=float, default=30, metavar="SECONDS", help="for the job's answer")
+
+
+def _draft(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--share", type=float, default=0.5, help="of its demand that each budget covers (0.5)")
+    add("--output", metavar="FILE.toml", help="write it here, and not to standard output")
+
+
+def _demo(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--bootstrap", metavar="HOST:PORT", help="use this broker, instead of starting one")
+    add("--report", default="shadowprice-demo.html", metavar="OUT.html", help="(%(default)s)")
+
+
+_COMMANDS: dict[str, tuple[Any, ...]] = {
+    "replay": ("decide a log's requests", _problem, _replay, _events, _json, _log),
+    "draft": ("write a first problem file for a log", _draft, _log),
+    "check": ("check a problem against a log, without running it", _problem, _json, _log),
+    "run": (
+        "serve a job from Kafka",
+        _problem,
+        _run,
+        _partitions,
+        _json,
+        _job,
+        dialect.add_arguments,
+    ),
+    "feed": ("send a log's requests to a job", _feed, _events, _partitions, _job, _log),
+    "status": ("show a job's spend, pace and lag, running or not", _json, _job),
+    "set": ("edit a running job, and wait until every shard follows", _set, _job),
+    "audit": ("recompute a job's spend from its decisions", _json, _job),
+    "demo": ("stream a generated day of ad traffic through Kafka and Ray", _demo),
+}

@@ -1,0 +1,36 @@
+"""A module for each command, with a `main` that takes the parsed options."""
+
+import argparse
+import json
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from shadowprice.algos import fields
+from shadowprice.algos.errors import InputError
+
+if TYPE_CHECKING:
+    from shadowprice.cluster.kafka_store import KafkaStore
+
+
+def show(
+    options: argparse.Namespace, result: Mapping[str, Any], text: Callable[[Any], str]
+) -> None:
+    """Print a result as JSON or for people, as the options ask."""
+    print(json.dumps(result, allow_nan=False) if options.json else text(result))
+
+
+def store_of(options: argparse.Namespace) -> "KafkaStore":
+    """The job that the options name."""
+    from shadowprice.cluster.kafka_store import KafkaStore
+    from shadowprice.stream.connection import Connection
+    from shadowprice.stream.topics import ROLES, Topics
+
+    names = {}
+    for pair in options.topic:
+        role, _, name = pair.partition("=")
+        if not name:
+            raise InputError(f"--topic: expected ROLE=NAME, like requests=bids, got {pair!r}")
+        names[role] = name
+    fields.table("--topic", names, ROLES)
+    connection = Connection(options.bootstrap, options.client_properties)
+    return KafkaStore(connection, Topics(options.job, **names))

@@ -1,0 +1,25 @@
+"""`shadowprice audit`."""
+
+import argparse
+from collections.abc import Mapping
+from typing import Any
+
+from shadowprice.auditing import audit_of
+from shadowprice.commands import show, store_of
+from shadowprice.text import counts_text, figure, table
+
+
+def main(options: argparse.Namespace) -> bool:
+    result = audit_of(store_of(options))
+    show(options, result, _as_text)
+    return not result["clean"]
+
+
+def _as_text(result: Mapping[str, Any]) -> str:
+    verdict = "clean" if result["clean"] else f"FAULTS ({counts_text(result['faults'])})"
+    lines = [f"{verdict}: {result['decisions']:,} decisions, reward {figure(result['reward'])}"]
+    if not result["whole"]:
+        lines.append("retention has deleted early answers, so budgets were checked by the state")
+    if result["lost"]:
+        lines.append(f"{result['lost']:,} offsets were lost to retention, and skipped on request")
+    return table(([line] for line in (*lines, *result["findings"])), "<")

@@ -1,0 +1,62 @@
+"""`shadowprice check`."""
+
+import argparse
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shadowprice.algos.policies import make_policy
+from shadowprice.algos.problem import Problem
+from shadowprice.commands import show
+from shadowprice.problem import load_problem, open_log
+from shadowprice.stream.dialect import from_arguments
+from shadowprice.stream.logs import timed_pieces
+from shadowprice.survey import Survey, survey
+from shadowprice.text import table
+
+_NAMED = 5
+
+
+def main(options: argparse.Namespace) -> None:
+    dialect = from_arguments(options)
+    problem = load_problem(Path(options.problem), dialect)
+    with open_log(options.log, dialect, problem.zone) as log:
+        found = survey(timed_pieces(log, problem.index, problem.timed), problem.index)
+    make_policy(problem.changed(problem.place, {"horizon": found.requests}))
+    warnings = [*_span_warnings(problem, found), *_resource_warnings(problem, found)]
+    result = {"requests": found.requests, "resources": len(problem.names), "warnings": warnings}
+    show(options, result, _as_text)
+
+
+def _span_warnings(problem: Problem, found: Survey) -> Iterator[str]:
+    horizon = problem.horizon
+    if math.isfinite(horizon) and abs(found.requests - horizon) > 0.1 * horizon:
+        yield f"the horizon is {horizon:,}, and the log has {found.requests:,} requests"
+    if found.first < problem.start or found.last >= problem.end:
+        yield "some requests fall before the start or after the end"
+    if found.last < problem.end - 0.1 * (problem.end - max(problem.start, found.first)):
+        yield "the log stops well before the end, so budgets will be left over"
+    if problem.unpaced():
+        yield "there is no horizon or end: replay takes the log's count, but a live job won't pace"
+
+
+def _resource_warnings(problem: Problem, found: Survey) -> Iterator[str]:
+    budget, offered = problem.column("budget"), found.offered
+    outside = (problem.column("start") > found.last) | (problem.column("end") <= found.first)
+    for which, text in (
+        (offered == 0, "never offered"),
+        ((offered > 0) & (offered < budget) & (budget < math.inf), "offered less than the budget"),
+        (offered < problem.column("floor"), "offered less than the floor"),
+        (outside & (found.requests > found.timeless), "out of flight for the whole log"),
+    ):
+        if names := [problem.names[at] for at in np.flatnonzero(which)]:
+            more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+            yield f"{text}: {', '.join(names[:_NAMED])}{more}"
+
+
+def _as_text(result: Mapping[str, Any]) -> str:
+    head = f"ok: {result['requests']:,} requests, {result['resources']:,} resources"
+    return table([[head], *([f"warning: {each}"] for each in result["warnings"])], "<")

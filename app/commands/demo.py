@@ -1,0 +1,106 @@
+"""`shadowprice demo`."""
+
+import argparse
+import contextlib
+import sys
+import tempfile
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC
+from typing import TYPE_CHECKING
+
+from shadowprice import traffic
+from shadowprice.algos.errors import Failure
+from shadowprice.algos.problem import Problem
+from shadowprice.auditing import audit_of
+from shadowprice.cluster.kafka_store import KafkaStore
+from shadowprice.cluster.solo import Solo
+from shadowprice.feeding import Feeder
+from shadowprice.hindsight import best_of
+from shadowprice.report import BASELINES, write_report
+from shadowprice.runs import Moment, Run, Runner
+from shadowprice.serving import Service, serve
+from shadowprice.stream.connection import Connection
+from shadowprice.stream.decision_files import atomic_path
+from shadowprice.stream.events import Events
+from shadowprice.stream.kafka_admin import create_topics
+from shadowprice.stream.local_broker import BrokerError, LocalBroker
+from shadowprice.stream.requests import Requests
+from shadowprice.stream.topics import DEFAULT_PARTITIONS, Topics
+from shadowprice.text import figure, share, table
+
+if TYPE_CHECKING:
+    from shadowprice.cluster.driver import Snapshot
+
+REQUESTS, CAMPAIGNS, SHARDS = 50_000, 24, 2
+
+
+def main(options: argparse.Namespace) -> None:
+    day, names = traffic.generate(REQUESTS, CAMPAIGNS), traffic.campaigns(CAMPAIGNS)
+    budgets = zip(names, traffic.budgets_for(day.batch, CAMPAIGNS), strict=True)
+    problem = Problem("the demo", {"horizon": REQUESTS}, [("the demo", *x) for x in budgets])
+    with contextlib.ExitStack() as stack:
+        page = stack.enter_context(atomic_path(options.report))
+        # The baselines are worked out while the broker starts.
+        aside = stack.enter_context(ThreadPoolExecutor(1))
+        baselines = {name: aside.submit(_baseline, problem, name, day) for name in BASELINES}
+        hindsight = aside.submit(best_of, problem, lambda: [day.batch])
+        connection = Connection(options.bootstrap or _start_broker(stack))
+        store = KafkaStore(connection, Topics(f"demo-{uuid.uuid4().hex[:8]}"))
+        runs = {"adaptive": [_stream(store, problem, day)]}
+        runs |= {name: [run.result()] for name, run in baselines.items()}
+        best = hindsight.result()
+        write_report(page, "a generated day of ad traffic", runs, best)
+    earned = {name: run.reward for name, (run,) in runs.items()} | {"hindsight optimum": best.value}
+    earned = {"shadowprice (Kafka and Ray)": earned.pop("adaptive")} | earned
+    rows = ([name, figure(value), share(value / best.value)] for name, value in earned.items())
+    print(table([["", "earned", "of optimum"], *rows], "<>>"))
+    print(
+        f"\nThe audit is clean: one decision for each of {REQUESTS:,} requests, no budget exceeded."
+    )
+    print(f"The report is in {options.report}.")
+    if options.bootstrap:
+        print(f"The topics {store.topics.job}.* are still on your broker.")
+
+
+def _say(step: str) -> None:
+    print(step, file=sys.stderr, flush=True)
+
+
+def _start_broker(stack: contextlib.ExitStack) -> str:
+    _say("Starting a broker on loopback")
+    data = stack.enter_context(tempfile.TemporaryDirectory(prefix="shadowprice-demo-"))
+    try:
+        broker = LocalBroker(data)
+        stack.callback(broker.kill)
+        broker.start()
+    except BrokerError as error:
+        raise Failure(str(error)) from None
+    return broker.bootstrap
+
+
+def _baseline(problem: Problem, policy: str, day: Requests) -> Run:
+    decider = Solo(problem.changed(problem.place, {"policy": policy}))
+    return Runner(decider, Events(None, UTC, None)).run([day], lambda *_: None)
+
+
+def _stream(store: KafkaStore, problem: Problem, day: Requests) -> Run:
+    _say(f"Sending {REQUESTS:,} requests for {CAMPAIGNS} campaigns to Kafka")
+    create_topics(store.connection, store.topics, DEFAULT_PARTITIONS)
+    Feeder(store, problem.names).feed([day], Events(None, UTC, None))
+    _say(f"Deciding them on {SHARDS} Ray shards")
+    moments: dict[int, Moment] = {}
+    snapshots: list[Snapshot] = []
+
+    def watch(snapshot: "Snapshot") -> None:
+        snapshots[:] = [snapshot]
+        if (standing := snapshot.standing) and (count := standing.requests):
+            time = day.batch.time[min(count, REQUESTS) - 1]
+            moments[count] = Moment(count, time, snapshot.reward, standing.spend, standing.prices)
+
+    if serve(store, problem, Service(SHARDS, until_drained=True, save_s=0.1), watch):
+        raise KeyboardInterrupt
+    audit, last = audit_of(store), snapshots[0]
+    if not audit["clean"] or audit["decisions"] != REQUESTS or last.standing is None:
+        raise Failure(f"the audit of {audit['decisions']:,} decisions found: {audit['findings']}")
+    return Run(problem, last.standing, REQUESTS, audit["reward"], moments=list(moments.values()))

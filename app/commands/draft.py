@@ -1,0 +1,48 @@
+"""`shadowprice draft`."""
+
+import argparse
+import json
+import math
+import os
+from datetime import UTC, datetime
+
+from shadowprice.algos import fields
+from shadowprice.algos.errors import InputError
+from shadowprice.stream.decision_files import atomic_path
+from shadowprice.stream.dialect import from_arguments
+from shadowprice.stream.logs import Log
+from shadowprice.survey import Survey, survey
+from shadowprice.text import figure
+
+
+def main(options: argparse.Namespace) -> None:
+    share = fields.number("draft", "--share", options.share, 0)
+    if options.output and os.path.exists(options.output):
+        raise InputError(f"{options.output}: exists already; name another file to write")
+    index: dict[str, int] = {}
+    with Log(options.log, from_arguments(options)) as log:
+        found = survey(log.read(index, "add"), index)
+    if not index:
+        raise InputError(f"{log.name}: no request uses a resource, so there is nothing to budget")
+    text = _problem_file(found, list(index), share)
+    if options.output:
+        with atomic_path(options.output) as path:
+            path.write_text(text, encoding="utf-8")
+    else:
+        print(text, end="")
+
+
+def _problem_file(found: Survey, names: list[str], share: float) -> str:
+    lines = [
+        f"# A draft. Each budget is {share:g} of what random choices would use: put in yours.",
+        f"horizon = {found.requests:_}",
+    ]
+    if not found.timeless:
+        ends = (math.floor(found.first), math.floor(found.last) + 1)
+        start, end = (datetime.fromtimestamp(at, UTC).isoformat() for at in ends)
+        lines += ["# To pace by time instead:", f"# start = {start}", f"# end = {end}"]
+    for name, demand, offered in zip(names, found.demand, found.offered, strict=True):
+        key = json.dumps(name, ensure_ascii=False).replace("\x7f", "\\u007f")
+        budget = float(f"{share * demand:.3g}")
+        lines += ["", f"[resources.{key}]", f"budget = {budget!r}  # offered: {figure(offered)}"]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,42 @@
+"""`shadowprice replay`."""
+
+import argparse
+import contextlib
+import dataclasses
+import re
+from pathlib import Path
+
+from shadowprice.commands import show
+from shadowprice.problem import load_problem
+from shadowprice.replaying import Plan, run_plan
+from shadowprice.stream.dialect import from_arguments
+from shadowprice.summary import as_text
+
+# A comma starts another policy, unless what follows it is an option of the last one.
+_BETWEEN_POLICIES = re.compile(r",(?![^,:]*=)")
+
+
+def main(options: argparse.Namespace) -> None:
+    dialect = from_arguments(options)
+    problem = load_problem(Path(options.problem), dialect)
+    plan = Plan(
+        [name for listed in options.policy or () for name in _BETWEEN_POLICIES.split(listed)],
+        options.shards,
+        options.shuffle,
+        options.shuffles,
+        options.events,
+        options.decisions,
+        options.report,
+        not options.no_optimum,
+        progress=True,
+    )
+    with contextlib.ExitStack() as stack:
+        if options.ray is not None:
+            from shadowprice.cluster.ray_session import ray_session
+
+            stack.enter_context(ray_session(options.ray or None))
+            from shadowprice.cluster.ray_team import RayTeam
+
+            plan = dataclasses.replace(plan, team=RayTeam)
+        summary = run_plan(options.log, problem, dialect, plan)
+    show(options, summary, as_text)

@@ -1,0 +1,52 @@
+"""`shadowprice run`."""
+
+import argparse
+import contextlib
+import logging
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from shadowprice.commands import show, store_of
+from shadowprice.metrics import Monitor, exposed
+from shadowprice.problem import load_problem, warn_if_unpaced
+from shadowprice.serving import Service, serve
+from shadowprice.status import as_text, status_of
+from shadowprice.stream.dialect import from_arguments
+from shadowprice.text import counts_text, figure
+
+if TYPE_CHECKING:
+    from shadowprice.cluster.driver import Snapshot
+
+log = logging.getLogger(__name__)
+
+_LOG_EVERY_S = 30.0
+
+
+def main(options: argparse.Namespace) -> None:
+    store = store_of(options)
+    problem = load_problem(Path(options.problem), from_arguments(options))
+    if options.policy:
+        problem = problem.changed(problem.place, {"policy": options.policy})
+    warn_if_unpaced(problem)
+    service = Service(
+        options.shards, options.partitions, options.ray, options.until_drained, options.skip_lost
+    )
+    monitor, logged_at, logged = Monitor(), time.monotonic(), ""
+
+    def watch(snapshot: "Snapshot") -> None:
+        nonlocal logged_at, logged
+        monitor.watch(snapshot)
+        if time.monotonic() > logged_at + _LOG_EVERY_S:
+            lag, reward = sum(snapshot.lag.values()), figure(snapshot.reward)
+            line = (
+                f"{counts_text(snapshot.counters) or 'no requests'}; reward {reward}; lag {lag:,}"
+            )
+            if line != logged:
+                log.info("%s", line)
+            logged_at, logged = time.monotonic(), line
+
+    with exposed(monitor, options.metrics) if options.metrics else contextlib.nullcontext():
+        signalled = serve(store, problem, service, watch)
+    if not signalled:
+        show(options, status_of(store), as_text)

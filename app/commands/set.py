@@ -1,0 +1,21 @@
+"""`shadowprice set`."""
+
+import argparse
+
+from shadowprice.algos import fields
+from shadowprice.algos.errors import InputError
+from shadowprice.algos.resource import KEYS
+from shadowprice.commands import store_of
+from shadowprice.editing import send_edit
+
+
+def main(options: argparse.Namespace) -> None:
+    given = {key: getattr(options, key) for key in ("resource", "add", "horizon", *KEYS)}
+    edit = {key: value for key, value in given.items() if value is not None}
+    if edit.keys() <= {"resource", "add"}:
+        raise InputError("set: name something to change, such as --budget or --pause")
+    for key, value in edit.items():
+        if isinstance(value, float):
+            fields.number("set", key, value, 0, infinite=key in ("budget", "daily_cap"))
+    revision = send_edit(store_of(options), edit, options.wait)
+    print(f"applied: every shard follows revision {revision}")

@@ -1,0 +1,69 @@
+"""The most that could have been earned on a log, with every request known beforehand."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from shadowprice.algos import problem as checked
+from shadowprice.algos.batch import UNKNOWN, Batch, offsets
+from shadowprice.algos.ledger import days_of
+from shadowprice.algos.optimum import Optimum, hindsight
+from shadowprice.problem import Problem, dialect_of, open_log, unwrap
+from shadowprice.stream.logs import timed_pieces
+
+Read = Callable[[], Iterable[Batch]]
+
+
+def optimum(log: Any, problem: Problem | str | os.PathLike[str], **reading: Any) -> dict[str, Any]:
+    """The fractional optimum `value`, a certified `bound` above it, and the `spend` and `prices`.
+
+    Flights and daily caps count. `log` and `reading` are as for `replay`.
+    """
+    dialect = dialect_of(reading)
+    inner = unwrap(problem, dialect)
+    with open_log(log, dialect, inner.zone) as opened:
+        best = best_of(
+            inner, lambda: (piece.batch for piece in timed_pieces(opened, inner.index, inner.timed))
+        )
+    named = {"spend": best.spend, "prices": best.prices}
+    return {
+        "value": best.value,
+        "bound": best.bound,
+        "gap": best.gap,
+        "feasible": best.feasible,
+        **{key: dict(zip(inner.names, x.tolist(), strict=True)) for key, x in named.items()},
+    }
+
+
+def best_of(problem: checked.Problem, read: Read) -> Optimum:
+    """The optimum. Each capped resource's day is a further resource."""
+    budgets, caps = problem.column("budget"), problem.column("daily_cap")
+    closed = problem.timed or any(resource.paused for resource in problem.resources)
+    days = np.zeros(0, np.int64)
+    for batch in read() if problem.capped else ():
+        days = np.union1d(days, days_of(batch.time, problem.zone))
+
+    def batches() -> Iterator[Batch]:
+        for batch in read():
+            batch = problem.in_flight(batch) if closed else batch
+            yield _with_days(problem, batch, days) if problem.capped else batch
+
+    limits = np.concatenate([budgets, np.tile(caps[caps < math.inf], len(days))])
+    best, size = hindsight(batches, limits, problem.terms, problem.must_choose), len(budgets)
+    return best._replace(prices=best.prices[:size], spend=best.spend[:size])
+
+
+def _with_days(problem: checked.Problem, batch: Batch, days: Any) -> Batch:
+    capped = problem.column("daily_cap") < math.inf
+    day = np.searchsorted(days, days_of(batch.time, problem.zone))
+    day = np.repeat(day, np.diff(batch.use_start[batch.option_start]))
+    twice = capped[batch.resource] & (batch.resource != UNKNOWN)
+    starts = offsets(1 + twice.astype(np.int64))
+    resource = np.repeat(batch.resource, 1 + twice)
+    column = (np.cumsum(capped) - 1)[batch.resource[twice]]
+    resource[starts[:-1][twice] + 1] = len(capped) + day[twice] * capped.sum() + column
+    amount = np.repeat(batch.amount, 1 + twice)
+    return batch._replace(use_start=starts[batch.use_start], resource=resource, amount=amount)

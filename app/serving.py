@@ -1,0 +1,108 @@
+"""Run a job in this process: start or join Ray, take the job over, and stop in bounded time."""
+
+import dataclasses
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TYPE_CHECKING
+
+from shadowprice.algos import fields
+from shadowprice.algos.errors import Failure
+from shadowprice.algos.policies import make_policy
+from shadowprice.algos.problem import Problem
+from shadowprice.cluster.kafka_store import KafkaStore
+from shadowprice.cluster.ray_session import ray_session
+from shadowprice.cluster.team import MOST_SHARDS
+from shadowprice.cluster.warming import warm
+from shadowprice.stream.kafka_admin import create_topics
+from shadowprice.stream.kafka_errors import OffsetsLost
+from shadowprice.stream.topics import DEFAULT_PARTITIONS
+
+if TYPE_CHECKING:
+    from shadowprice.cluster.driver import Snapshot
+
+log = logging.getLogger(__name__)
+
+STOP_DEADLINE_S = 15.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Service:
+    """How to run a job."""
+
+    shards: int = 1
+    partitions: int | None = None
+    ray_address: str | None = None
+    until_drained: bool = False
+    skip_lost: bool = False
+    save_s: float = 1.0  # between two saves of the prices
+
+
+def serve(
+    store: KafkaStore, problem: Problem, service: Service, watch: Callable[["Snapshot"], None]
+) -> bool:
+    """Serve until drained, or until SIGTERM or SIGINT. Say whether it was a signal."""
+    shards = fields.whole("run", "--shards", service.shards, 1, MOST_SHARDS)
+    make_policy(problem)
+    store.connection.security()
+    partitions = (
+        max(DEFAULT_PARTITIONS, shards) if service.partitions is None else service.partitions
+    )
+    create_topics(store.connection, store.topics, partitions)
+    with ray_session(service.ray_address):
+        from shadowprice.cluster.driver import Driver, take_over
+
+        # The actors then find the kernels compiled, if they share this machine.
+        warm(problem.policy)
+        stop = threading.Event()
+
+        def work() -> None:
+            coordinator = take_over(store, problem, shards)
+            log.info(
+                "run %d of job %s, with %d shards", coordinator.job.run, store.topics.job, shards
+            )
+            driver = Driver(store, coordinator, service.skip_lost, service.save_s)
+            driver.run(stop, service.until_drained, watch)
+
+        try:
+            _until_stopped(work, stop)
+        except OffsetsLost as lost:
+            cure = "; to go on without them, run with --skip-lost" * (lost.wanted < lost.first)
+            raise Failure(f"{lost}{cure}") from None
+    return stop.is_set()
+
+
+def _until_stopped(work: Callable[[], None], stop: threading.Event) -> None:
+    """The work runs in a thread that can be left behind, since Kafka may hold it up."""
+    result: Future[None] = Future()
+
+    def attempt() -> None:
+        try:
+            work()
+            result.set_result(None)
+        except BaseException as error:
+            result.set_exception(error)
+
+    signalled: list[float] = []
+    numbers = (signal.SIGTERM, signal.SIGINT)
+    before = [signal.signal(x, lambda *_: signalled.append(time.monotonic())) for x in numbers]
+    thread = threading.Thread(target=attempt, name="driver", daemon=True)
+    try:
+        thread.start()
+        while thread.is_alive():
+            thread.join(0.1)
+            if signalled and not stop.is_set():
+                log.info("stopping")
+                stop.set()
+            if signalled and time.monotonic() > signalled[0] + STOP_DEADLINE_S:
+                raise Failure(
+                    "stopped without a last commit, since Kafka or Ray did not answer; "
+                    "the next run decides whatever was not committed"
+                )
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+    result.result()

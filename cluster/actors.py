@@ -1,0 +1,202 @@
+"""The Ray actors: thin shells around the plain classes, and the links between them.
+
+None is restarted by Ray. The supervisor replaces a failed one, with a new process and a new number.
+"""
+
+import contextlib
+import logging
+import os
+import pickle
+import socket
+import threading
+import time
+from collections import deque
+from typing import Any, NamedTuple
+
+import ray
+from ray.exceptions import GetTimeoutError, RayError
+
+from shadowprice.algos.batch import Batch
+from shadowprice.algos.problem import Problem
+from shadowprice.cluster.dual import Dual
+from shadowprice.cluster.exchange import Grant, Report
+from shadowprice.cluster.sampler import Sampler, solve
+from shadowprice.cluster.warming import warm
+from shadowprice.cluster.worker import Assignment, Progress, Worker
+
+EXCHANGE_DEADLINE_S = 2.0
+_AWAY_WAIT_S = 0.05
+_SAMPLE_EVERY_S = 0.1
+_ORDER_EVERY_S = 1.0
+
+
+class Actor:
+    """What every actor can say of itself."""
+
+    def whereabouts(self) -> str:
+        """Its process and host, for the log."""
+        return f"process {os.getpid()} on {socket.gethostname()}"
+
+
+def start(kind: type, *arguments: Any) -> Any:
+    """An actor. It asks for a sliver of a CPU, so that any number fit on a small machine."""
+    options: Any = {"num_cpus": 0.01, "scheduling_strategy": "SPREAD", "enable_task_events": False}
+    return ray.remote(**options)(kind).remote(*arguments)
+
+
+def reply(reference: Any, deadline_s: float) -> Any:
+    """The result of a call. Raises RayError if the call failed or missed its deadline."""
+    return ray.get(reference, timeout=deadline_s)
+
+
+def to_bytes(message: object) -> bytes:
+    """Ray moves one string faster than many arrays, and would hand the arrays over read-only."""
+    return pickle.dumps(message, protocol=4)
+
+
+class DualActor(Actor, Dual):
+    """The dual, warm, and answering in bytes."""
+
+    def __init__(self, problem: Problem, *arguments: Any) -> None:
+        warm(problem.policy)
+        super().__init__(problem, *arguments)
+
+    def exchange_bytes(self, report: bytes) -> bytes:
+        return to_bytes(self.exchange(pickle.loads(report)))
+
+    def pulse(self, problem: tuple[Problem, int] | None, save: bool) -> tuple[Any, ...]:
+        """Take up an edit, and say how things stand."""
+        if problem:
+            self.edit(*problem)
+        figures = (self.learned(), self.standing()) if save else None
+        return self.revision, self.confirmation(), figures
+
+    def order_bytes(self, revision: int) -> bytes:
+        return to_bytes(self.order(revision))
+
+    def apply_bytes(self, revision: int, answer: bytes) -> None:
+        self.apply(revision, pickle.loads(answer))
+
+
+class RayLink:
+    """A shard's way to the dual. At most one call is ever outstanding."""
+
+    def __init__(self, dual: Any, deadline_s: float = EXCHANGE_DEADLINE_S) -> None:
+        self.dual, self._deadline_s = dual, deadline_s
+        self._overdue: tuple[Any, Any] | None = None
+
+    def exchange(self, report: Report) -> Grant | None:
+        """None if the dual is dead or slow. That costs a short wait, which slows a backlog."""
+        dual = self.dual
+        overdue = self._overdue[1] if self._overdue and self._overdue[0] == dual else None
+        if overdue and not ray.wait([overdue], timeout=_AWAY_WAIT_S)[0]:
+            return None
+        self._overdue, call = None, dual.exchange_bytes.remote(to_bytes(report))
+        try:
+            grant: Grant | None = pickle.loads(reply(call, self._deadline_s))
+        except GetTimeoutError:
+            self._overdue = dual, call
+            return None
+        except RayError:
+            grant = None
+        if not (grant and grant.lending):
+            time.sleep(_AWAY_WAIT_S)
+        return grant
+
+
+class ShardPulse(NamedTuple):
+    """A shard's answer to its supervisor."""
+
+    progress: Progress | None  # None while it starts
+    stalled_s: float
+    ended: bool
+    error: BaseException | None
+
+
+class ShardActor(Actor):
+    """Runs a worker in a thread, so that it can answer its supervisor meanwhile."""
+
+    def __init__(self, assignment: Assignment, policy: str, dual: Any, sampler: Any) -> None:
+        self._link, self._sampler = RayLink(dual), sampler
+        self._policy, self._buffer = policy, Sampler(policy)
+        self._sent: Any = None
+        self._sent_at, self._began = 0.0, time.monotonic()
+        self._worker: Worker | None = None
+        self._error: BaseException | None = None
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._serve, args=[assignment], daemon=True)
+        self._thread.start()
+
+    def _serve(self, assignment: Assignment) -> None:
+        try:
+            self._worker = Worker(assignment, self._link, self._sample)
+            warm(self._policy, programs=False)
+            self._worker.serve(self._stop)
+        except Exception as error:
+            logging.getLogger(__name__).exception("shard %d has failed", assignment.shard)
+            self._error = error
+
+    def _sample(self, batch: Batch) -> None:
+        self._buffer.add(batch)
+        if time.monotonic() - self._sent_at < _SAMPLE_EVERY_S:
+            return
+        if self._sent is None or ray.wait([self._sent], timeout=0)[0]:
+            self._sent = self._sampler.add.remote(to_bytes(self._buffer.sample()))
+            self._buffer = Sampler(self._policy)
+        self._sent_at = time.monotonic()
+
+    def pulse(self, peers: tuple[Any, Any] | None, stop: bool) -> ShardPulse:
+        """Take up a new dual and sampler, or the order to stop, and say how things stand."""
+        if peers:
+            self._link.dual, self._sampler = peers
+        if stop:
+            self._stop.set()
+            self._thread.join(0.5)
+        worker = self._worker
+        stalled_s = time.monotonic() - (worker.stepped_at if worker else self._began)
+        progress = worker.progress if worker else None
+        return ShardPulse(progress, stalled_s, not self._thread.is_alive(), self._error)
+
+
+class SamplerActor(Actor):
+    """Fetches orders from the dual and solves them in a thread, while samples keep coming in."""
+
+    def __init__(self, problem: Problem, revision: int, dual: Any) -> None:
+        self._problem, self._dual = (problem, revision), dual
+        self._sampler, self._lock = Sampler(problem.policy), threading.Lock()
+        self._news = threading.Event()
+        self._results: deque[bool] = deque()
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+
+    def add(self, batch: bytes) -> None:
+        with self._lock:
+            self._sampler.add(pickle.loads(batch))
+        self._news.set()
+
+    def _serve(self) -> None:
+        warm(self._problem[0].policy)
+        while True:
+            # A dual that is away will be replaced, and its successor orders again.
+            with contextlib.suppress(RayError):
+                self._fetch_and_solve(self._dual)
+            self._news.wait(_ORDER_EVERY_S)
+            self._news.clear()
+
+    def _fetch_and_solve(self, dual: Any) -> None:
+        problem, revision = self._problem
+        order = pickle.loads(reply(dual.order_bytes.remote(revision), EXCHANGE_DEADLINE_S))
+        if order:
+            with self._lock:
+                sample = self._sampler.sample()
+            answer = solve(problem, order, sample)
+            self._results.append(answer is not None)
+            reply(dual.apply_bytes.remote(revision, to_bytes(answer)), EXCHANGE_DEADLINE_S)
+
+    def pulse(self, problem: tuple[Problem, int] | None, dual: Any) -> tuple[int, int, int]:
+        """Take up an edit or a new dual. Give the revision, and new programs solved and failed."""
+        if not self._thread.is_alive():
+            raise RuntimeError("the sampler's thread has ended")
+        self._problem, self._dual = problem or self._problem, dual or self._dual
+        results = [self._results.popleft() for _ in range(len(self._results))]
+        return self._problem[1], results.count(True), results.count(False)

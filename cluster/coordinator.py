@@ -1,0 +1,195 @@
+"""The one run that owns a job: it takes the job over, applies edits, and saves the prices."""
+
+import logging
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import msgspec
+
+from shadowprice.algos.edits import apply_edit, carry_over
+from shadowprice.algos.errors import InputError
+from shadowprice.algos.ledger import CHARGED, LIFETIME
+from shadowprice.algos.policies import make_policy
+from shadowprice.algos.policy import Arrays
+from shadowprice.algos.problem import Problem, restore_problem
+from shadowprice.cluster import job_state
+from shadowprice.cluster.dual import Confirmation
+from shadowprice.cluster.job_state import JobState
+from shadowprice.cluster.state import Lane, ShardState, Store, Superseded, shard_name, state_records
+from shadowprice.stream.answers import rejection
+from shadowprice.stream.control import acknowledgement, decode_edit
+from shadowprice.stream.journal import Journals, Record
+from shadowprice.stream.parcels import Incoming, Rejection
+from shadowprice.stream.topics import Outgoing
+
+log = logging.getLogger(__name__)
+
+_EDIT_IDS_KEPT = 500
+_FORMER_CAPS_KEPT = 64
+
+
+class Coordinator:
+    """After an error in a commit, `reclaim` must succeed before anything else is called."""
+
+    def __init__(
+        self, store: Store, filed: Problem, shards: int, firsts: Mapping[int, int]
+    ) -> None:
+        """Take the job over. A new job starts its partitions at the offsets in `firsts`."""
+        self._store, self._history = store, filed.history
+        # A file that will be refused must not disturb a run that is going on.
+        _carried(JobState.read(store.read()), filed)
+        # 1. Fence the old coordinator and claim the job. No older shard can start after this.
+        self._writer = store.fence(job_state.NAME)
+        journals = self._open(store.read())
+        old = JobState.read(journals)
+        live = _carried(old, filed)
+        self.job = job = old or JobState(filed.stored(), filed.stored())
+        job.run, job.writers = job.run + 1, max(job.writers, shards)
+        self._commit(self._journal.snapshot(job.snapshot()))
+        # 2. Fence every shard, so that what is read next is final.
+        for shard in range(job.writers if old else 0):
+            store.fence(shard_name(shard)).close()
+        journals = store.read()
+        total = ShardState.total(journals, job.shards)
+        if not job.shards:
+            total.lanes = {partition: Lane(first) for partition, first in firsts.items()}
+        # 3. Deal the partitions out again, and take up the file's changes, in one commit.
+        records = _dealt(journals, total, job, shards) if shards != job.shards else []
+        before, job.shards, job.filed = job.problem, shards, filed.stored()
+        job.follow(live)
+        edited = [
+            old for old, new in zip(before.resources, live.resources, strict=False) if old != new
+        ]
+        job.pending += [[None, job.revision, each.name, each.daily_cap] for each in edited]
+        charged = total.page(LIFETIME, len(live.names))[:, CHARGED]
+        _, acknowledgements = self._confirm(Confirmation(job.revision, charged, max(total.books)))
+        self._commit([*records, *self._journal.snapshot(job.snapshot())], acknowledgements)
+        self._saved = next(iter(journals.entries("prices")), None)
+
+    def prices(self) -> Arrays | None:
+        """What was last saved of the dual, as far as it fits the live problem."""
+        return usable_prices(self._saved, self.job.problem) if self._saved else None
+
+    @property
+    def problem(self) -> Problem:
+        """The live problem, with the history that this run was given."""
+        self.job.problem.history = self._history
+        return self.job.problem
+
+    def _open(self, journals: Journals) -> Journals:
+        self._journal = journals.continued(job_state.NAME)
+        self._prices, self._pulse = journals.continued("prices"), journals.continued("pulse")
+        return journals
+
+    def _commit(self, records: Iterable[Record], others: Iterable[Outgoing] = ()) -> None:
+        self._writer.commit([*state_records(self._store.topics, records), *others])
+
+    def reclaim(self) -> None:
+        """Get a new writer, and drop what was not committed. Raises Superseded for an old run."""
+        self._writer.close()
+        # Look before fencing, so as not to disturb a successor.
+        self._own(self._store.read())
+        self._writer = self._store.fence(job_state.NAME)
+        self.job = self._own(self._open(self._store.read()))
+
+    def _own(self, journals: Journals) -> JobState:
+        job = JobState.read(journals)
+        if job is None or job.run != self.job.run:
+            raise Superseded(
+                f"another run has taken over job {self._store.topics.job}, so this one stops"
+            )
+        return job
+
+    def edit(self, records: Iterable[Incoming]) -> None:
+        """Apply or reject these records of the control topic, and commit that."""
+        job, topics = self.job, self._store.topics
+        names: set[str] = set()
+        answers: list[Outgoing] = []
+        for record in records:
+            job.control_offset, identity = record.offset + 1, f"offset-{record.offset}"
+            try:
+                if (edit := decode_edit(record.value)) is not None:
+                    identity = str(edit.pop("id", identity))
+                    names |= self._apply(identity, edit)
+            except InputError as error:
+                log.warning("edit %s is rejected: %s", identity, error)
+                answers.append(acknowledgement(topics, identity, cause=str(error)))
+                answers.append(rejection(topics, topics.control, 0, Rejection(record, str(error))))
+        self._commit(self._journal.change(job.change(names), job.snapshot), answers)
+
+    def _apply(self, identity: str, edit: dict[str, Any]) -> set[str]:
+        job, name, cap = self.job, None, math.inf
+        if identity not in job.edit_ids:
+            before, after = job.problem, apply_edit("the edit", job.problem, edit)
+            make_policy(after)
+            name = edit.get("resource")
+            if name in before.index:
+                cap = before.resources[before.index[name]].daily_cap
+            job.follow(after)
+            job.edit_ids = [*job.edit_ids, identity][-_EDIT_IDS_KEPT:]
+            log.info("edit %s: %s", identity, msgspec.json.encode(edit).decode())
+        job.pending.append([identity, job.revision, name, cap])
+        return {name} if name else set()
+
+    def acknowledge(self, confirmation: Confirmation) -> None:
+        """Answer the edits that every shard now follows."""
+        if any(revision <= confirmation.revision for _, revision, _, _ in self.job.pending):
+            names, answers = self._confirm(confirmation)
+            self._commit(self._journal.change(self.job.change(names), self.job.snapshot), answers)
+
+    def _confirm(self, confirmation: Confirmation) -> tuple[set[str], list[Outgoing]]:
+        job, names, answers = self.job, set(), []
+        done = [edit for edit in job.pending if edit[1] <= confirmation.revision]
+        job.pending = job.pending[len(done) :]
+        for identity, revision, name, cap in done:
+            if name is not None:
+                names.add(name)
+                at = job.problem.index[name]
+                job.charged_at_edit[name] = int(confirmation.charged[at])
+                if cap != job.problem.resources[at].daily_cap:
+                    caps = [*job.former_caps.get(name, []), [confirmation.day, cap]]
+                    job.former_caps[name] = caps[-_FORMER_CAPS_KEPT:]
+            if identity is not None:
+                answers.append(acknowledgement(self._store.topics, identity, revision=revision))
+        return names, answers
+
+    def save(self, now: float, learned: Arrays | None = None, running: bool = True) -> None:
+        """Show that the run is alive, which also finds out if it is fenced, and keep the prices."""
+        records = self._pulse.snapshot({"at": now, "running": running})
+        if learned:
+            problem = self.job.problem
+            self._saved = {"policy": problem.policy, "rows": problem.terms.size, "learned": learned}
+            records += self._prices.snapshot(self._saved)
+        self._commit(records)
+
+    def close(self) -> None:
+        """Drop the writer."""
+        self._writer.close()
+
+
+def usable_prices(saved: Mapping[str, Any], problem: Problem) -> Arrays:
+    """The part of a saved policy that still fits the problem: at least the clock."""
+    same_policy, same_rows = saved["policy"] == problem.policy, saved["rows"] == problem.terms.size
+    return {
+        key: value
+        for key, value in saved["learned"].items()
+        if key.startswith("clock.") or (same_policy and (same_rows or not key.startswith("rows.")))
+    }
+
+
+def _carried(job: JobState | None, filed: Problem) -> Problem:
+    if job is None:
+        return filed
+    return carry_over(job.problem, restore_problem("the job's problem", job.filed), filed)
+
+
+def _dealt(journals: Journals, total: ShardState, job: JobState, shards: int) -> list[Record]:
+    """New snapshots: shard 0 takes all that was counted, and each shard its own partitions."""
+    records: list[Record] = []
+    lanes = total.lanes
+    for shard in range(job.writers):
+        state = ShardState(first_day=total.first_day) if shard else total
+        state.lanes = {at: lane for at, lane in lanes.items() if at % shards == shard}
+        records += journals.continued(shard_name(shard)).snapshot(state.entry())
+    return records

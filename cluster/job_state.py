@@ -1,0 +1,91 @@
+"""The job's own journal: which run owns it, its problem as filed and as edited, and the edits."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from shadowprice.algos.errors import Failure
+from shadowprice.algos.problem import Problem, restore_problem
+from shadowprice.stream.journal import Journals
+from shadowprice.stream.topics import Topics
+
+NAME = "job"
+
+
+@dataclasses.dataclass
+class JobState:
+    """A change holds the small fields whole, and of the problem only what an edit touched."""
+
+    filed: dict[str, Any]  # the problem as the last run was given it
+    live: dict[str, Any]
+    run: int = 0
+    shards: int = 0
+    writers: int = 0  # the most shards that any run has had, or has been about to have
+    revision: int = 0
+    control_offset: int = 0
+    edit_ids: list[str] = dataclasses.field(default_factory=list)  # the latest applied
+    # Edits that the shards have yet to confirm: id, revision, resource and its former daily cap.
+    pending: list[list[Any]] = dataclasses.field(default_factory=list)
+    # For the audit. By resource: what it had been charged when its last edit was confirmed, and
+    # each daily cap that it no longer has, after the last day on which it had it.
+    charged_at_edit: dict[str, int] = dataclasses.field(default_factory=dict)
+    former_caps: dict[str, list[list[Any]]] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def read(cls, journals: Journals) -> "JobState | None":
+        """The state as of the last commit, or None for a job that has never run."""
+        entries = journals.entries(NAME)
+        if not entries:
+            return None
+        job = cls(**entries[0])
+        resources = dict(job.live["resources"])
+        for change in entries[1:]:
+            resources.update(change.pop("resources"))
+            job.live["settings"] = change.pop("settings")
+            job.charged_at_edit.update(change.pop("charged_at_edit"))
+            job.former_caps.update(change.pop("former_caps"))
+            job = dataclasses.replace(job, **change)
+        job.live["resources"] = list(resources.items())
+        return job
+
+    @classmethod
+    def require(cls, journals: Journals, topics: Topics) -> "JobState":
+        """The state of a job that must have run."""
+        job = cls.read(journals)
+        if job is None:
+            raise Failure(f"job {topics.job} has never run: {topics.state} is empty")
+        return job
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """The live problem, without its history."""
+        return restore_problem("the job's problem", self.live)
+
+    def follow(self, problem: Problem) -> None:
+        """Make this the live problem, as a new revision."""
+        self.problem, self.live = problem, problem.stored()
+        self.revision += 1
+
+    def snapshot(self) -> dict[str, Any]:
+        """Everything."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def change(self, names: set[str]) -> dict[str, Any]:
+        """What edits and their confirmations can alter, for these resources."""
+        problem = self.problem
+        return {
+            "revision": self.revision,
+            "control_offset": self.control_offset,
+            "edit_ids": self.edit_ids,
+            "pending": self.pending,
+            "settings": self.live["settings"],
+            "resources": [
+                self.live["resources"][at] for at in sorted(map(problem.index.__getitem__, names))
+            ],
+            "charged_at_edit": {
+                name: self.charged_at_edit[name] for name in names & self.charged_at_edit.keys()
+            },
+            "former_caps": {
+                name: self.former_caps[name] for name in names & self.former_caps.keys()
+            },
+        }

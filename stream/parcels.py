@@ -1,0 +1,129 @@
+"""Kafka records of one partition, decoded into parcels that are each decided in one piece."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from shadowprice.algos.errors import InputError
+from shadowprice.algos.holds import Settlement
+from shadowprice.algos.ledger import DAYS_KEPT
+from shadowprice.algos.problem import Problem
+from shadowprice.stream.arrow_messages import is_arrow, read_message
+from shadowprice.stream.messages import Message, decode, to_requests, to_settlement
+from shadowprice.stream.requests import Requests, join
+from shadowprice.stream.tables import split_bad
+
+_DAY = 86_400.0
+_NOTHING = join([])
+
+
+class Incoming(Protocol):
+    """What is needed of a Kafka record."""
+
+    @property
+    def offset(self) -> int: ...
+    @property
+    def timestamp(self) -> int: ...
+    @property
+    def key(self) -> bytes | None: ...
+    @property
+    def value(self) -> bytes | None: ...
+    @property
+    def headers(self) -> Iterable[tuple[str, bytes | None]]: ...
+
+
+class Rejection(NamedTuple):
+    """A record, or one request of an Arrow record, that cannot be decided."""
+
+    record: Incoming
+    cause: str
+    row: int | None = None
+    request: str | None = None
+
+
+@dataclasses.dataclass
+class Parcel:
+    """JSON requests, which line up with `messages` and `records`, or one Arrow record's."""
+
+    end: int = 0  # the offset after its last record
+    time: float = math.inf  # of its first request
+    requests: Requests = _NOTHING
+    messages: list[Message] = dataclasses.field(default_factory=list)
+    records: list[Incoming] = dataclasses.field(default_factory=list)
+    # Each with the number of requests before it, and its offset.
+    events: list[tuple[int, Settlement, int]] = dataclasses.field(default_factory=list)
+    rejections: list[Rejection] = dataclasses.field(default_factory=list)
+
+
+def slack(problem: Problem) -> float:
+    """How far apart in time the partitions of a job may be while they work off a backlog."""
+    return min((problem.end - problem.start) / 200, 600.0) if problem.timed else math.inf
+
+
+def parcels(records: Iterable[Incoming], problem: Problem, now: float) -> Iterator[Parcel]:
+    """Decode records. `now` is the job's clock, by which a wild time is told from a true one."""
+    parcel, span, zone = Parcel(), slack(problem), problem.zone
+    for record in records:
+        try:
+            if is_arrow(record.headers):
+                whole = _arrow_parcel(record, problem, now)
+                yield from _sealed(parcel, problem)
+                yield whole
+                parcel = Parcel()
+                continue
+            message = decode(record.value or b"", zone)
+            if message.options is not None and span < math.inf:
+                message.time = message.seconds(record.timestamp / 1000)
+                now = _checked_time(message.time, record, now)
+        except InputError as error:
+            parcel.rejections.append(Rejection(record, str(error)))
+        else:
+            if message.options is None:
+                parcel.events.append((len(parcel.messages), to_settlement(message), record.offset))
+            else:
+                # An explanation is of the latest request decided, so that one travels alone.
+                alone = message.explain or (parcel.messages and parcel.messages[-1].explain)
+                if alone or message.seconds() > parcel.time + span:
+                    yield from _sealed(parcel, problem)
+                    parcel = Parcel()
+                if not parcel.messages:
+                    parcel.time = message.seconds(math.inf)
+                parcel.messages.append(message)
+                parcel.records.append(record)
+        parcel.end = record.offset + 1
+    yield from _sealed(parcel, problem)
+
+
+def _sealed(parcel: Parcel, problem: Problem) -> Iterator[Parcel]:
+    if parcel.end:
+        parcel.requests = to_requests(parcel.messages, problem.index)
+        yield parcel
+
+
+def _arrow_parcel(record: Incoming, problem: Problem, now: float) -> Parcel:
+    try:
+        requests, _, bad = split_bad(read_message(record.value or b""), problem.index, problem.zone)
+    except pa.ArrowException as error:
+        raise InputError(f"not an Arrow stream of the log's columns: {error}") from None
+    times = requests.batch.time
+    parcel = Parcel(record.offset + 1, requests=requests, records=[record])
+    if problem.timed and len(times):
+        times[np.isnan(times)] = record.timestamp / 1000
+        _checked_time(times.max(), record, max(now, times[0]) if math.isinf(now) else now)
+        parcel.time = times[0]
+    parcel.rejections = [Rejection(record, cause, row, request) for row, request, cause in bad]
+    return parcel
+
+
+def _checked_time(time: float, record: Incoming, now: float) -> float:
+    """A time far in the future would end every flight, day and hold, so it is refused."""
+    if math.isfinite(now) and time > max(record.timestamp / 1000 + _DAY, now + DAYS_KEPT * _DAY):
+        raise InputError(
+            f"time {time:.0f} is over a day after the record's timestamp, "
+            f"and over {DAYS_KEPT} days after the job's clock"
+        )
+    return max(now, time)
