@@ -46,7 +46,10 @@ def reallocate(
     base, weight = options[first][mover], weights[requests][mover]
 
     size = market.weight_unit
-    program = LinearProgram(market.typical_worth * size)
+    charges = (market.price_cap * market.row_unit)[market.terms.row["hard"]]
+    # HiGHS fails on gains of much more than 1e8 units.
+    value_unit = max(market.typical_worth, 1e-8 * charges.max(initial=market.refusal))
+    program = LinearProgram(value_unit * size)
     gain = menu.reward[target] - menu.reward[base]
     nothing = menu.option_start[requests][mover]
     gain += market.refusal * ((base == nothing).astype(float) - (target == nothing))

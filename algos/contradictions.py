@@ -32,7 +32,7 @@ def contradiction(terms: Terms, budgets: Floats) -> Ints:
     np.minimum.at(most, resource, ends[1])
     from_below, from_above = ends[0] == least[resource], ends[1] == most[resource]
     if len(empty := np.flatnonzero(_above(least, most))):
-        return rows[(resource == empty[0]) & (from_below | from_above)]
+        return np.extract((resource == empty[0]) & (from_below | from_above), rows)
 
     coupled = row["hard"] & ~single
     if not terms.violation(least)[coupled].any():

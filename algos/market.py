@@ -123,8 +123,8 @@ class Market:
         return bool(near.all()) and served
 
     def magnitude(self, value: float) -> float:
-        """What a gap is measured against: the value, or one request's worth if that is more."""
-        return max(abs(value), self.typical_worth * self.weight_unit)
+        """What a gap is measured against: the value, unless that is all but zero."""
+        return max(abs(value), 1e-4 * self.typical_worth * self.weight_unit)
 
 
 def supply_of(menu: Batch, weights: Floats, resources: int) -> Floats:

@@ -16,10 +16,20 @@ import numpy as np
 from shadowprice.algos.arrays import Floats
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.market import Market, Plan, Prices, supply_of, survey
-from shadowprice.algos.menus import BAND, by_option, earnings, fit, margins, menu_of, ranked, soften
+from shadowprice.algos.menus import (
+    BAND,
+    by_option,
+    earnings,
+    fit,
+    margins,
+    menu_of,
+    merged,
+    ranked,
+    soften,
+)
 from shadowprice.algos.program import Outcome, conclude, optimise, solve_menu
-from shadowprice.algos.reservoir import Reservoir
-from shadowprice.algos.smoothing import COOLING, Background, Smoother
+from shadowprice.algos.reservoir import Distinct, Reservoir
+from shadowprice.algos.smoothing import COOLING, Correction, Response, Smoother
 from shadowprice.algos.terms import Terms
 
 Read = Callable[[], Iterable[Batch]]
@@ -27,6 +37,8 @@ Read = Callable[[], Iterable[Batch]]
 CAPACITY = 3_000_000
 _PASSES = 8
 _PIECE = 250_000
+# Cooling is of no use while the gap is this many times what sharing loses.
+_UNSETTLED = 20
 
 
 class Optimum(NamedTuple):
@@ -47,11 +59,9 @@ class _Sweep(NamedTuple):
     plan: Plan
     bound: float  # on any charged value
     refusal: float  # the lowest charge for a refusal under which that bound holds
-    lost: float  # by sharing
-    use: Floats  # before the shares were cut down to the limits
+    response: Response  # this and the rest are from before the shares were cut to the limits
     reward: float
     unserved: float
-    curvature: Floats
 
 
 def hindsight(
@@ -67,15 +77,10 @@ def hindsight(
     `read` replays the log in pieces. At most `capacity` options and uses are held in memory.
     """
     nothing = np.zeros(len(limits))
-    reservoir, supply = Reservoir(capacity, seed=0), nothing.copy()
-    for menu in _menus(read):
-        ones = np.ones(menu.size)
-        supply += supply_of(menu, ones, len(limits))
-        reservoir.add(menu, ones)
-    sample, weights = reservoir.drain()
+    sample, weights, supply, complete = _first_pass(read, len(limits), capacity)
     market = survey(sample, weights, limits, terms, nothing, must_choose)
     market = dataclasses.replace(market, supply=supply, weight_unit=1.0)
-    if reservoir.threshold >= 1:
+    if complete:
         best = solve_menu(sample, weights, market, gap, None, np.zeros(terms.size, bool))
     else:
         # A sample's prices lose about resources / requests of the value, so it is cooled that far.
@@ -92,6 +97,20 @@ def hindsight(
     )
 
 
+def _first_pass(read: Read, resources: int, capacity: int) -> tuple[Batch, Floats, Floats, bool]:
+    """A weighted sample, the log's supply, and whether the sample is the whole log."""
+    reservoir, supply = Reservoir(capacity, seed=0), np.zeros(resources)
+    distinct = Distinct(capacity // 8)
+    for menu in _menus(read):
+        ones = np.ones(menu.size)
+        supply += supply_of(menu, ones, resources)
+        reservoir.add(menu, ones)
+        distinct.add(menu)
+    whole = distinct.drain()
+    sample, weights = whole or reservoir.drain()
+    return sample, weights, supply, whole is not None or reservoir.threshold >= 1
+
+
 def _refine(
     read: Read,
     market: Market,
@@ -104,6 +123,7 @@ def _refine(
     """Pass over the log until the gap closes. `idle` is the value of the rows that cannot move."""
     plans: list[Plan] = []
     bounds: list[tuple[Prices, float, float]] = []
+    trust = _Trust(market)
     for count in range(1, _PASSES + 1):
         reservoir = Reservoir(capacity, seed=count)
         sweep = _sweep(read, market, prices, temperature, reservoir)
@@ -114,22 +134,43 @@ def _refine(
         if result.gap <= tolerance and market.meets(result.plan):
             break
         sample, weights = reservoir.drain()
-        cold = sweep.lost <= tolerance / 2
+        cold = sweep.response.lost <= tolerance / 2
         if cold or count == _PASSES:
             plans.extend(_polish(sample, market, sweep, prices, temperature, gap))
             result = _certify(market, plans, bounds)
             if result.gap <= tolerance or count == _PASSES:
                 break
-        smoother, cost = Smoother(sample, weights, market), market.cost(prices)
+        smoother, cost = Smoother(*merged(sample, weights), market), market.cost(prices)
+        del sample, weights
         seen = smoother.respond(cost, temperature)
-        # A resource with few close calls in the sample would otherwise seem deaf to its price.
-        unseen = np.maximum(sweep.curvature - seen.curvature, 0.0)
-        temperature /= 1.0 if cold else COOLING
-        prices, _ = smoother.settle(
-            prices, temperature, 2e-3, 60, Background(sweep.use - seen.use, cost, unseen)
-        )
-        del sample, weights, smoother
+        correction = Correction(cost, sweep.response, seen, *trust.around(prices, temperature))
+        open_gap = sweep.bound - market.charged_value(sweep.plan)
+        if not cold and open_gap < _UNSETTLED * sweep.response.lost:
+            temperature /= COOLING
+        steps = int(np.clip(1e8 / max(len(smoother.share), 1), 60, 300))
+        prices, _ = smoother.settle(prices, temperature, 1e-3, steps, correction)
+        del smoother
     return result
+
+
+class _Trust:
+    """How far each price may move between passes.
+
+    A sample of close calls speaks for a few temperatures around the prices. A price that has
+    just moved far is given room to go on, or to come half of the way back.
+    """
+
+    def __init__(self, market: Market) -> None:
+        self.unit = np.concatenate([market.unit, market.row_unit])
+        self.previous: Floats | None = None
+
+    def around(self, prices: Prices, temperature: float) -> tuple[Prices, Prices]:
+        point, split = np.concatenate(prices), [len(prices.limit)]
+        move = point - (point if self.previous is None else self.previous)
+        self.previous, least = point, 3 * temperature / self.unit
+        low = point - np.maximum(least, np.maximum(-3 * move, move / 2))
+        high = point + np.maximum(least, np.maximum(3 * move, -move / 2))
+        return Prices(*np.split(low, split)), Prices(*np.split(high, split))
 
 
 def _menus(read: Read) -> Iterator[Batch]:
@@ -146,14 +187,14 @@ def _sweep(
 ) -> _Sweep:
     cost = market.cost(prices)
     use, kept, curvature = (np.zeros(len(cost)) for _ in range(3))
-    earned, kept_earned = np.zeros(2), np.zeros(2)
-    surplus = lost = refusal = 0.0
+    shared, earned, kept_earned = np.zeros(3), np.zeros(2), np.zeros(2)
+    surplus = refusal = 0.0
     for menu in _menus(read):
         ones, share = np.ones(menu.size), np.empty(len(menu.reward))
         best, behind = ranked(menu, cost, market.refusal)
         surplus += float(best.sum())
         refusal = max(refusal, -float(best.min()))
-        lost += soften(menu, ones, behind, temperature, share, use, curvature)[0]
+        shared += soften(menu, ones, behind, temperature, share, use, curvature)
         earned += earnings(menu, ones, share)
         fit(menu, ones, market.limits, share, kept)
         kept_earned += earnings(menu, ones, share)
@@ -162,10 +203,10 @@ def _sweep(
         margins(menu, behind, margin)
         wanted = behind <= by_option(menu, margin) + BAND * temperature
         wanted[menu.option_start[:-1]] = True
-        reservoir.add(menu, 1 / (1 + np.minimum(margin / temperature, 1e6) ** 2), wanted)
+        reservoir.add(menu, 1 / (1 + np.minimum(margin / temperature, 1e6)), wanted)
     plan = market.plan(float(kept_earned[0]), float(kept_earned[1]), kept)
-    bound = market.bound(prices, surplus)
-    return _Sweep(plan, bound, refusal, lost, use, float(earned[0]), float(earned[1]), curvature)
+    response = Response(surplus, use, curvature, shared[0], shared[1], int(shared[2]))
+    return _Sweep(plan, market.bound(prices, surplus), refusal, response, *earned.tolist())
 
 
 def _polish(
@@ -174,8 +215,9 @@ def _polish(
     """The best plan that changes only the sampled requests, if the others leave room for one."""
     ones = np.ones(sample.size)
     smoother = Smoother(sample, ones, market)
-    others = np.maximum(sweep.use - smoother.respond(market.cost(prices), temperature).use, 0.0)
-    if (others > market.limits + 1e-12 * sweep.use).any():
+    use = sweep.response.use
+    others = np.maximum(use - smoother.respond(market.cost(prices), temperature).use, 0.0)
+    if (others > market.limits + 1e-12 * use).any():
         return []
     others = np.minimum(others, market.limits)
     reward, unserved = earnings(sample, ones, smoother.share)

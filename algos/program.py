@@ -106,7 +106,7 @@ def solve_menu(
         )
         raised = Prices(outcome.prices.limit * STRICTNESS, outcome.prices.row * STRICTNESS)
         other = optimise(menu, weights, stricter, gap, stricter.admissible(raised))
-        if stricter.charge(other.plan) >= stricter.charge(outcome.plan) * (1 - 1e-7):
+        if stricter.charge(other.plan) >= stricter.charge(outcome.plan) * (1 - 1e-6):
             break
         market, outcome = stricter, other
     return conclude(whole, outcome)
@@ -134,7 +134,7 @@ def optimise(
     calls = max(_CLOSE_CALLS, _CLOSE_CALLS_PER_RESOURCE * int(np.count_nonzero(market.supply)))
     prices, share = _first_guess(menu, weights, market, gap, start, calls)
     plan = tally(menu, weights, market, share)
-    is_open = np.zeros(len(share), bool)
+    is_open, tied = np.zeros(len(share), bool), _tied(menu, share, calls)
     bound, certificate, before = math.inf, prices, -math.inf
     for done in range(_ROUNDS + 1):
         best, behind = ranked(menu, market.cost(prices), market.refusal)
@@ -144,10 +144,10 @@ def optimise(
         stalled = latest >= bound and value <= before
         if latest <= bound + 1e-3 * tolerance:
             bound, certificate = latest, prices
-        closed = bound - value <= tolerance and (done > 0 or market.meets(plan))
+        closed = bound - value <= tolerance and (done > 0 or (tied and market.meets(plan)))
         if closed or done == _ROUNDS or not _within_reach(market):
             break
-        count = np.count_nonzero(is_open)
+        count = int(np.count_nonzero(is_open))
         _open_more(menu, weights, share, behind, max(calls, count // 2), calls, is_open)
         grown = np.count_nonzero(is_open)
         if grown > _MOST_OPEN or (stalled and grown == count):
@@ -155,6 +155,11 @@ def optimise(
         plan, prices = reallocate(menu, weights, market, share, plan, prices, behind, is_open)
         before = value
     return Outcome(plan, certificate, max(bound - value, 0.0))
+
+
+def _tied(menu: Batch, share: Floats, calls: int) -> bool:
+    """Whether far more options have a share than a linear program should get."""
+    return int(np.count_nonzero(share)) - menu.size > 4 * calls
 
 
 def _within_reach(market: Market) -> bool:
@@ -175,8 +180,8 @@ def _first_guess(
         gap, calls = max(gap, 1e-4), 0
     if len(menu.reward) - menu.size > calls:
         prices, temperature = smoother.cool(prices, temperature, gap / 4, calls)
-    # Where ties leave more close calls than a linear program should get, smoothing has to finish.
-    if smoother.respond(market.cost(prices), temperature).rivals > calls:
+    smoother.respond(market.cost(prices), temperature)
+    if _tied(menu, smoother.share, calls):
         prices, response = smoother.settle(prices, temperature, gap / 4, 200)
         if not _within_reach(market):
             return _aim_inside(smoother, prices, temperature, response.use)

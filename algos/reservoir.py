@@ -1,8 +1,4 @@
-"""A weighted sample of a stream of requests that never outgrows a fixed size.
-
-This is priority sampling. A request draws a key, uniform on (0, 1) and divided by its importance,
-and those with keys under a threshold are kept. The threshold falls whenever the sample is full.
-"""
+"""Two ways to hold a stream of requests, with weights, in bounded memory."""
 
 import math
 
@@ -10,10 +6,15 @@ import numpy as np
 
 from shadowprice.algos.arrays import Flags, Floats
 from shadowprice.algos.batch import Batch, concatenate, offsets
+from shadowprice.algos.menus import merged
 
 
 class Reservoir:
-    """Holds at most `capacity` options and uses, give or take the last piece added."""
+    """A priority sample of at most `capacity` options and uses, besides the piece being added.
+
+    A request draws a key, uniform on (0, 1) and divided by its importance, and those with keys
+    under a threshold are kept. The threshold falls whenever the sample is full.
+    """
 
     def __init__(self, capacity: int, seed: int) -> None:
         self.threshold = math.inf
@@ -29,7 +30,7 @@ class Reservoir:
         if wanted is not None:
             part = _only(part, wanted[menu.options_of(kept)])
         self._parts.append((part, keys[kept], importance[kept]))
-        self._held += len(part.reward) + len(part.amount)
+        self._held += _entries(part)
         if self._held > self._capacity:
             self._thin()
 
@@ -48,7 +49,42 @@ class Reservoir:
             kept = np.flatnonzero(keys < self.threshold)
             part = part.take(kept)
             self._parts[at] = part, keys[kept], importance[kept]
-            self._held += len(part.reward) + len(part.amount)
+            self._held += _entries(part)
+
+
+class Distinct:
+    """Every request of a stream that repeats only a few, each with its count."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity, self._pending, self._full = capacity, 0, False
+        self._menus: list[Batch] = []
+        self._counts = np.zeros(0)
+
+    def add(self, menu: Batch) -> None:
+        """Count these requests, unless more than `capacity` options and uses were distinct."""
+        if self._full:
+            return
+        self._menus.append(menu)
+        self._pending += _entries(menu)
+        if self._pending > self._capacity:
+            self._merge()
+
+    def drain(self) -> tuple[Batch, Floats] | None:
+        """The requests and their counts, or None if there were too many."""
+        if not self._full:
+            self._merge()
+        return None if self._full else (self._menus[0], self._counts)
+
+    def _merge(self) -> None:
+        menu = concatenate(self._menus)
+        counts = np.append(self._counts, np.ones(menu.size - len(self._counts)))
+        menu, self._counts = merged(menu, counts)
+        self._pending, self._full = 0, _entries(menu) > self._capacity
+        self._menus = [] if self._full else [menu]
+
+
+def _entries(menu: Batch) -> int:
+    return len(menu.reward) + len(menu.amount)
 
 
 def _only(batch: Batch, wanted: Flags) -> Batch:

@@ -31,12 +31,21 @@ class Response(NamedTuple):
     rivals: int
 
 
-class Background(NamedTuple):
-    """Use by requests that are not at hand: `use` at `cost`, falling by `curvature` a unit."""
+class Correction(NamedTuple):
+    """Makes a sample respond as the whole log did at `cost`."""
 
-    use: Floats
     cost: Floats
-    curvature: Floats
+    whole: Response
+    sample: Response
+    low: Prices  # the correction is trusted only between these prices
+    high: Prices
+
+    def apply(self, cost: Floats, response: Response) -> tuple[Floats, Floats]:
+        """The whole log's use and curvature, as far as the sample's response can tell."""
+        # A resource with few close calls in the sample must not seem deaf to its price.
+        unseen = np.maximum(0.9 * self.whole.curvature - self.sample.curvature, 0.0)
+        change = response.use - self.sample.use - unseen * (cost - self.cost)
+        return self.whole.use + change, response.curvature + unseen
 
 
 class Smoother:
@@ -79,7 +88,7 @@ class Smoother:
         temperature: float,
         accuracy: float,
         steps: int,
-        background: Background | None = None,
+        correction: Correction | None = None,
     ) -> tuple[Prices, Response]:
         """Step until the requests out of place are at most `accuracy` times those in doubt."""
         market = self.market
@@ -89,15 +98,16 @@ class Smoother:
             cost = market.cost(prices)
             response = self.respond(cost, temperature)
             use, curvature = response.use, response.curvature
-            if background:
-                use = use + background.use - background.curvature * (cost - background.cost)
-                curvature = curvature + background.curvature
+            if correction:
+                use, curvature = correction.apply(cost, response)
             moved, gradient = descent.step(prices, use, curvature)
             astray = np.abs(gradient.limit / market.unit).sum()
             astray += np.abs(gradient.row / market.row_unit).sum()
             if step == steps or astray <= accuracy * response.doubt + 1e-3 * market.weight_unit:
                 break
             prices = market.admissible(momentum.carry(moved, gradient))
+            if correction:
+                prices = Prices(*map(np.clip, prices, correction.low, correction.high))
         return prices, response
 
 

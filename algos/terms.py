@@ -12,6 +12,7 @@ import numpy as np
 
 from shadowprice.algos.arrays import Flags, Floats, Indices, Ints, Records
 from shadowprice.algos.batch import offsets
+from shadowprice.algos.jit import kernel
 
 RANGE = 0  # low <= z <= high
 BALL = 1  # |z + offset| <= radius
@@ -63,11 +64,15 @@ class Terms(NamedTuple):
 
     def lift(self, spend: Floats) -> Floats:
         """z = A·spend."""
-        return sums(self.entry_row, self.row_weight * spend[self.row_resource], self.size)
+        z = np.zeros(self.size)
+        _lift(self, np.asarray(spend, np.float64), z)
+        return z
 
     def costs(self, row_prices: Floats, resources: int) -> Floats:
         """Aᵀ·row_prices: what the rows' prices add to the price of each resource."""
-        return sums(self.row_resource, self.row_weight * row_prices[self.entry_row], resources)
+        result = np.zeros(resources)
+        _add_costs(self, np.asarray(row_prices, np.float64), result)
+        return result
 
     def box(self, least: Floats, most: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest z of each row when least <= spend <= most."""
@@ -130,8 +135,24 @@ class Terms(NamedTuple):
 
     def block_max(self, values: Floats) -> Floats:
         """For each row, the largest of the values in its block."""
+        if len(self.block_kind) == self.size:
+            return values
         largest = np.maximum.reduceat(values, self.block_start[:-1])
         return np.repeat(largest, np.diff(self.block_start))
+
+
+@kernel
+def _lift(terms: Terms, spend: Floats, out: Floats) -> None:
+    for r in range(len(out)):
+        for e in range(terms.row_start[r], terms.row_start[r + 1]):
+            out[r] += terms.row_weight[e] * spend[terms.row_resource[e]]
+
+
+@kernel
+def _add_costs(terms: Terms, row_prices: Floats, out: Floats) -> None:
+    for r in range(len(terms.row)):
+        for e in range(terms.row_start[r], terms.row_start[r + 1]):
+            out[terms.row_resource[e]] += terms.row_weight[e] * row_prices[r]
 
 
 def sums(index: Ints | Indices, values: Floats, size: int) -> Floats:
