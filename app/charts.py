@@ -90,17 +90,19 @@ def prices(
 
 def fullness(axes: Axes, used: Floats) -> None:
     """How many budgets ended how full."""
-    axes.hist(np.clip(used, 0, 1), 20, (0, 1), color=COLOURS[0], rwidth=0.88)
+    axes.hist(np.clip(used, 0, 1), 20, range=(0, 1), color=COLOURS[0], rwidth=0.88)
+    axes.set_xlim(0, 1)
     axes.xaxis.set_major_formatter(ticker.PercentFormatter(1))
     _count_budgets(axes, "share of the budget spent")
 
 
 def worth(axes: Axes, positive: Floats) -> None:
     """How many budgets have what price."""
-    logs = np.log10(positive)
-    edges = 10 ** np.linspace(logs.min() - 0.05, logs.max() + 0.05, 31)
+    low, high = 0.95 * positive.min(), 1.05 * positive.max()
+    wide = high > _WIDE_RANGE * low
+    edges = np.geomspace(low, high, 21) if wide else np.linspace(low, high, 21)
     axes.hist(positive, edges.tolist(), color=COLOURS[0], rwidth=0.88)
-    if np.ptp(logs) > 1:
+    if wide:
         axes.set_xscale("log")
         axes.minorticks_off()
     axes.xaxis.set_major_formatter(_number)
@@ -139,5 +141,5 @@ def _band(axes: Axes, x: Floats, values: Floats) -> None:
         axes.fill_between(x[known], low, high, color=_BAND, linewidth=0)
 
 
-def _number(value: float, _position: int) -> str:
+def _number(value: float, _position: float) -> str:
     return figure(value)

@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 
 from shadowprice import charts
+from shadowprice.algos.arrays import Ints
 from shadowprice.algos.optimum import Optimum
 from shadowprice.courses import course_of, used_share
 from shadowprice.runs import Run
@@ -70,6 +71,7 @@ def write_report(
         counts=counts_text(run.counters),
         earners=_earners(runs, best),
         budgets=budgets,
+        capped_days=_capped_days(run),
         shortfalls=shortfalls(run.problem, run.standing.spend),
         rows=_ROWS,
         full=_FULL,
@@ -118,6 +120,14 @@ def _budgets(run: Run, best: Optimum | None) -> list[_Budget]:
         )
         for at in np.lexsort((-used, -stake, ~binds)).tolist()
     ]
+
+
+def _capped_days(run: Run) -> Ints:
+    caps = run.problem.column("daily_cap")
+    days = np.zeros(len(caps), np.int64)
+    for spend in run.days.values():
+        days[: len(spend)] += spend >= _FULL * caps[: len(spend)]
+    return days
 
 
 def _charts(run: Run, budgets: Sequence[_Budget], best: Optimum | None) -> dict[str, Any]:
