@@ -1,0 +1,97 @@
+"""The alert rules: what they read exists, and each fires on its own trouble and no other."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import yaml
+
+from shadowprice.algos.engine import Standing
+from shadowprice.algos.problem import Problem
+from shadowprice.metrics import Monitor
+from tests.deploy.manifests import DEPLOY, load, run_tool
+
+RULES = load("alerts.yaml")["groups"][0]["rules"]
+DECIDED, LAG = 'shadowprice_decisions_total{result="chosen"}', 'shadowprice_lag{partition="0"}'
+# A value a minute, in promtool's notation: start+step, or one that stays.
+WELL = {
+    'up{job="shadowprice"}': "1",
+    "shadowprice_healthy": "1",
+    DECIDED: "0+6000",
+    LAG: "50",
+    'shadowprice_restarts_total{role="shard"}': "5",
+    "shadowprice_lost_total": "7",
+    "shadowprice_rejected_total": "0+1",
+    "shadowprice_skipped_options_total": "3",
+    'shadowprice_programs_total{result="solved"}': "0+1",
+    'shadowprice_programs_total{result="failed"}': "0",
+    'shadowprice_budget{resource="a"}': "100",
+    'shadowprice_spend{resource="a"}': "0+1",
+}
+CASES = [
+    (None, {}),
+    (None, {DECIDED: "9", LAG: "0", "shadowprice_rejected_total": "0"}),
+    (None, {LAG: "900000-1000"}),
+    ("Down", {'up{job="shadowprice"}': "0"}),
+    ("Down", {'up{job="shadowprice"}': None}),
+    ("Unhealthy", {"shadowprice_healthy": "0"}),
+    ("Stalled", {DECIDED: "9", "shadowprice_rejected_total": "0"}),
+    ("FallingBehind", {LAG: "0+5000"}),
+    ("Restarting", {'shadowprice_restarts_total{role="shard"}': "0+1"}),
+    ("RequestsLost", {"shadowprice_lost_total": "0+1"}),
+    ("Rejecting", {"shadowprice_rejected_total": "0+100"}),
+    ("UnknownResources", {"shadowprice_skipped_options_total": "0+1"}),
+    ("ProgramsFailing", {'shadowprice_programs_total{result="failed"}': "0+1"}),
+    ("BudgetNearlySpent", {'shadowprice_spend{resource="a"}': "96"}),
+]
+
+
+@pytest.fixture
+def served() -> set[str]:
+    """The series of a job with one resource and one partition."""
+    one, monitor = np.ones(1), Monitor()
+    snapshot = SimpleNamespace(
+        problem=Problem("test", {}, [("test", "a", 100)]),
+        standing=Standing(1, one, one, one, {}),
+        counters=Counter(),
+        restarts=Counter(),
+        programs={"solved": 0, "failed": 0},
+        reward=0.0,
+        lag={0: 0},
+        healthy=True,
+    )
+    monitor.watch(snapshot)
+    return {
+        sample.name + "".join(f'{{{key}="{value}"}}' for key, value in sample.labels.items())
+        for family in monitor.collect()
+        for sample in family.samples
+    }
+
+
+def test_every_metric_is_served(served: set[str]) -> None:
+    read = {name for rule in RULES for name in re.findall(r"shadowprice_\w+", rule["expr"])}
+    assert read == {series.partition("{")[0] for series in WELL} - {"up"}
+    assert WELL.keys() - served == {'up{job="shadowprice"}'}
+
+
+def test_promtool_accepts_the_rules() -> None:
+    done = run_tool("promtool", "check", "rules", DEPLOY / "alerts.yaml")
+    assert f"SUCCESS: {len(RULES)} rules found" in done.stdout, done.stderr
+
+
+def test_each_alert_fires_alone(tmp_path: Path) -> None:
+    assert {f"Shadowprice{name}" for name, _ in CASES if name} == {x["alert"] for x in RULES}
+    firing = {"expr": 'count by (alertname) (ALERTS{alertstate="firing"})', "eval_time": "20m"}
+    tests = []
+    for name, changes in CASES:
+        series = [{"series": k, "values": f"{v}x20"} for k, v in (WELL | changes).items() if v]
+        samples = [{"labels": f'{{alertname="Shadowprice{name}"}}', "value": 1}] if name else []
+        expected = [firing | {"exp_samples": samples}]
+        tests.append({"interval": "1m", "input_series": series, "promql_expr_test": expected})
+    file = tmp_path / "tests.yaml"
+    file.write_text(yaml.safe_dump({"rule_files": [str(DEPLOY / "alerts.yaml")], "tests": tests}))
+    done = run_tool("promtool", "test", "rules", file)
+    assert done.returncode == 0, done.stdout + done.stderr
