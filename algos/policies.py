@@ -12,6 +12,12 @@ POLICIES = {
     "adaptive": "adaptive.Adaptive",
     "greedy": "greedy.Greedy",
     "mirror-descent": "mirror_descent.MirrorDescent",
+    "packing": "packing.Packing",
+    "feasibility": "convex.Feasibility",
+    "linear": "convex.Linear",
+    "convex": "convex.Convex",
+    "convex-estimated": "convex_estimated.ConvexEstimated",
+    "smooth": "convex.Smooth",
 }
 
 
