@@ -8,6 +8,9 @@ import numpy as np
 from shadowprice.algos.arrays import Floats
 from shadowprice.runs import Run
 
+# A first moment after this share of the requests says too little about when they began.
+_EARLY = 0.05
+
 
 class Course(NamedTuple):
     """A row for the start and one for each moment, a column for each resource. NaN is no value."""
@@ -42,10 +45,12 @@ def used_share(spend: Floats, budgets: Floats) -> Floats:
 def _times(run: Run) -> Floats:
     """The first request's time is not kept, so it is taken from the rate that followed."""
     first, *later = run.moments
+    if first.requests > max(_EARLY * run.requests, 1) and not run.problem.timed:
+        return np.full(len(run.moments) + 1, np.nan)
     start = first.time
     if later:
         gap = max(later[0].time - first.time, 0) / (later[0].requests - first.requests)
-        start -= gap * (first.requests - 1)
+        start -= gap * max(first.requests - 1, 0)
     if start < run.problem.start <= first.time:
         start = run.problem.start
     return np.array([start, *(moment.time for moment in run.moments)])

@@ -210,6 +210,7 @@ def test_the_plan_is_even_over_the_horizon() -> None:
     found = course({"horizon": 800}, a=9, b={"budget": 9, "pacing": "asap"}, c=float("inf"))
     assert found.plan[:, 0].tolist() == [0, 0.125, 0.25, 0.375, 0.5]
     assert np.isnan(found.plan[:, 1:]).all()
+    assert np.isnan(found.time).all(), "the first moment is too late to tell when the run began"
 
 
 def test_the_plan_is_even_over_the_span_or_the_flight() -> None:
