@@ -25,9 +25,13 @@ from shadowprice.algos.terms import Terms
 
 _STEP = 0.2
 _STEP_UNAIDED = 0.5  # until a sample program has had a say
-_MOST_GAIN = 8.0
-_ERROR_MEMORY = 6.0
-_LAG_DAMPING = 2.0
+_MOST_GAIN = 12.0
+_SHIFT_GAIN = 5.0
+_OFFERS_FOR_GAIN = 200.0
+_ERROR_MEMORY = 2.5
+_LAG_MEMORY = 3.0
+_LAG_DAMPING = 1.0
+_THINNEST_MARGIN = 0.15
 _UPDATE_OFFERS = 24.0
 _OUTLIER = 10.0
 
@@ -114,13 +118,17 @@ def _set_step(
         if rule.hold_seconds:
             pacing.observe_holds(pace, life, rule.unit)
         _observe_worth(cell, pace)
-        gain = _gain(cell, pace)
+        late_use = lag * min(pace.aim, 1.0) * pace.total / (pace.age + 1)
+        gain = _gain(cell, pace, late_use)
         pacing.take_aim(pace, clock, rule, life, day, capped, trust)
         worth = (pace.worth if pace.rewarded > 1 else 0.0) + max(-cell.extra, 0.0)
-        share = _STEP + (_STEP_UNAIDED - _STEP) * max(1 - 2 * pace.aided, 0.0)
-        pull = gain * share / (pace.size * math.sqrt(pace.span))
-        # Shards answer a step late, so it must be small beside what they use in that time.
-        pull /= 1 + _LAG_DAMPING * pull * lag * min(pace.aim, 1.0) * pace.total / (pace.age + 1)
+        if pace.rewarded == 2 and cell.earned > 0 and trust == 0:
+            cell.price = max(cell.price, worth * (1 - pace.aim))
+        pull = gain / (pace.size * math.sqrt(pace.span))
+        # Shards answer a step late, so it must be small beside the change in use that it causes by
+        # then. Use responds the more sharply to the price, the thinner the margins are.
+        response = 1 + 1 / max(pace.margin, _THINNEST_MARGIN)
+        pull /= 1 + _LAG_DAMPING * response * pull * late_use
         if rule.asap:
             cell.price = pull = 0.0
         cell.step = pull * (0.3 * cell.price + 0.7 * worth)
@@ -143,15 +151,22 @@ def _observe_worth(cell: Record, pace: Record) -> None:
 
 
 @inline
-def _gain(cell: Record, pace: Record) -> float:
+def _gain(cell: Record, pace: Record, late_use: float) -> float:
     aimed = min(pace.aim, 1.0) * cell.offered
     error, variance = (cell.used - aimed) / pace.size, (cell.used + aimed) / (2 * pace.size)
     if cell.price <= cell.step * cell.used and error < 0:
         error = 0.0
-    kept = 1 / (1 + variance / (_ERROR_MEMORY * math.sqrt(pace.span + 1)))
+    memory = _ERROR_MEMORY * math.sqrt(pace.span + 1) + _LAG_MEMORY * late_use / pace.size
+    kept = 1 / (1 + variance / memory)
     pace.error = pace.error * kept + error
     pace.variance = pace.variance * kept * kept + variance
-    return float(min(max(pace.error**2 / (pace.variance + 1) - 1, 1.0), _MOST_GAIN))
+    share = _STEP + (_STEP_UNAIDED - _STEP) * max(1 - 2 * pace.aided, 0.0)
+    # With a small budget, a few like requests in a row would pass for a shift.
+    most = min(_MOST_GAIN, 1 + pace.whole / _OFFERS_FOR_GAIN)
+    gain = min(max(pace.error**2 / (pace.variance + 1) - 1, 1.0), most)
+    if gain > _SHIFT_GAIN and pace.aided > 0.5:
+        pace.shifted_at = pace.last
+    return float(share * gain)
 
 
 @kernel
@@ -190,7 +205,16 @@ class Adaptive(Policy):
             require_end(problem, "a history")
         self.state = State(
             records(size, *self.QUOTED, "due", *self.EVIDENCE),
-            records(size, *pacing.FIELDS, "worth", "rewarded", "error", "variance", "aided"),
+            records(
+                size,
+                *pacing.FIELDS,
+                "worth",
+                "rewarded",
+                "error",
+                "variance",
+                "aided",
+                "shifted_at",
+            ),
             records(terms.size, *row_prices.FIELDS),
             records(1, *row_prices.HEAD_FIELDS, *resolving.HEAD_FIELDS),
             terms,

@@ -1,14 +1,16 @@
 """Prices and aims from the part of a history that is still to come, corrected by the real stream.
 
-The history is scaled to the real volume, resource by resource as the evidence allows, and its
-prices to the real rewards. It is trusted as far as the stream so far has looked like it.
+The history is scaled to the real volume and rewards, the more so the more of it has passed, and
+resource by resource where the difference is clear. It is trusted as far as the stream has looked
+like it.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.arrays import Floats
+from shadowprice.algos.arrays import Flags, Floats
 from shadowprice.algos.batch import UNKNOWN, Batch
 from shadowprice.algos.history import History
 from shadowprice.algos.pacing import MOST_AIM
@@ -17,12 +19,24 @@ from shadowprice.algos.problem import Problem
 from shadowprice.algos.program import solve
 from shadowprice.algos.terms import sums
 
-_SOLVES = 100
-_PRIOR_SHARE = 0.05  # of the history, counted as having come true
-_PRIOR_OFFERS = 200.0
+_SOLVES = 150
 _PLAN_SHARE = 0.05
+# Early differences are often only of timing, so this share of what is to come counts as true.
+_PRIOR_SHARE = 2.0
+_TRUST_PRIOR_SHARE = 0.03
+# Requests come in bunches, so a resource's count must be off by this many standard deviations.
+_SIGNIFICANT = 6.0
 # The stream may differ from the history by this factor with full trust, and by this with none.
-_ALIKE, _UNLIKE = 1.5, 2.5
+_ALIKE, _UNLIKE = 1.6, 2.5
+
+
+class _Correction(NamedTuple):
+    """The real stream as a multiple of the history."""
+
+    volume: float
+    level: float  # of rewards
+    demand: Floats  # for each resource, beyond the volume
+    trust: float
 
 
 def forecast(problem: Problem, history: History, order: Arrays) -> Arrays:
@@ -31,59 +45,62 @@ def forecast(problem: Problem, history: History, order: Arrays) -> Arrays:
     start = order["start"] if math.isfinite(order["start"]) else batch.time[0]
     at = history.positions(start, problem.end)
     first, now, end = np.searchsorted(at, [0.0, order["progress"], 1.0])
-    following = min(now + max((end - first) // _SOLVES, 1), len(at) - 1)
+    following = np.searchsorted(at, at[min(now + (end - first) // _SOLVES, len(at) - 1)], "right")
     answer: Arrays = {"trust": 0.0, "next_progress": at[following] if following < end else 1.0}
     if now >= end:
         return answer
-    past, future = batch.slice(first, now).compact(), batch.slice(now, end).compact()
-    offered, earned, squares = _totals(batch.slice(first, end).compact(), size)
-    typical = np.where(offered > 0, squares / np.maximum(offered, 1e-300), 1.0)
-    expected, expected_reward, _ = _totals(past, size) * history.weight
-
-    prior = _PRIOR_SHARE * (end - first) * history.weight
-    volume = (order["requests"] + prior) / (past.size * history.weight + prior)
-    weight = _PRIOR_OFFERS * typical * history.weight
-    demand = (order["offered"] + weight) / (volume * expected + weight)
-    both = (order["worth"] > 0) & (expected_reward > 0)
-    real = order["worth"][both] @ expected[both]
-    level = (real + _PRIOR_SHARE * earned.sum() * history.weight + 1e-300) / (
-        expected_reward[both].sum() + _PRIOR_SHARE * earned.sum() * history.weight + 1e-300
-    )
-    counts = order["offered"] / typical
-    spread = np.abs(np.log(demand)) @ counts / max(counts.sum(), 1.0)
-    unlike = max(abs(math.log(volume)), abs(math.log(level)), 2 * spread)
-    trust = float(np.interp(unlike, np.log([_ALIKE, _UNLIKE]), [1.0, 0.0]))
+    future = batch.slice(now, end).compact()
+    past = _totals(batch.slice(first, now).compact(), size) * history.weight
+    ahead = _totals(future, size) * history.weight
+    offered, _, squares = past + ahead
+    typical = np.divide(squares, offered, out=np.ones(size), where=offered > 0)
+    counts = history.weight * np.array([now - first, end - now])
+    volume, level, demand, trust = _correct(order, past, ahead, counts, typical * history.weight)
     if not trust:
         return answer
-
-    known = future.resource != UNKNOWN
-    scaled = future._replace(reward=future.reward * level)
+    future = future._replace(reward=future.reward * level)
     left = np.minimum(order["left"], _daily_room(problem, order))
-    weights = np.full(future.size, volume * history.weight)
     solution = solve(
-        scaled,
-        weights,
+        future,
+        np.full(future.size, volume * history.weight),
         left / demand,
         problem.terms,
         order["spent"],
         problem.must_choose,
         price_cap=order["row_cap"],
-        start_prices=order["price"] if order["requests"] else None,
-        start_row_prices=order["row_price"],
-        gap=1e-4,
+        gap=1e-3,
     )
-    coming = sums(future.resource[known], future.amount[known], size) * weights[0]
+    coming = volume * demand * ahead[0]
     cost = solution.prices + problem.terms.costs(solution.row_prices, size)
-    soon = max(int(_PLAN_SHARE * (end - first)), 1)
-    lean = _lean(scaled, cost, typical, min(soon, future.size))
-    even = np.minimum(left / (demand * coming + typical), MOST_AIM)
+    lean = _lean(future, cost, typical, max(int(_PLAN_SHARE * (end - first)), 1))
     return answer | {
         "trust": trust,
-        "planned_price": np.where(coming > 0, solution.prices, order["price"]),
+        "planned_price": np.where((coming > 0) & (left > 0), solution.prices, order["price"]),
         "planned_row_price": solution.row_prices,
-        "plan": np.minimum(even * lean, MOST_AIM),
-        "planned_offers": demand * coming,
+        "plan": np.minimum(lean * left / (coming + typical), MOST_AIM),
+        "planned_offers": coming,
     }
+
+
+def _correct(
+    order: Arrays, past: Floats, ahead: Floats, counts: Floats, size: Floats
+) -> _Correction:
+    """`counts` are the history's requests so far and to come, and `size` its typical amounts."""
+    expected, rewards, _ = past
+    both = (order["worth"] > 0) & (rewards > 0)
+    real = np.array([order["requests"], order["worth"][both] @ expected[both]])
+    foreseen = np.array([counts[0], rewards[both].sum()])
+    rest = np.array([counts[1], ahead[1].sum()]) + 1e-300
+    volume, level = (real + _PRIOR_SHARE * rest) / (foreseen + _PRIOR_SHARE * rest)
+    plain = np.log((real + _TRUST_PRIOR_SHARE * rest) / (foreseen + _TRUST_PRIOR_SHARE * rest))
+    seen, due = order["offered"] / size + 1, expected / size * (real[0] + 1) / (foreseen[0] + 1) + 1
+    excess = np.sign(seen - due) * np.maximum(
+        np.abs(seen - due) - _SIGNIFICANT * np.sqrt((seen + due) / 2), 0
+    )
+    demand = 1 + excess / (due + _PRIOR_SHARE * ahead[0] / size)
+    unlike = max(*np.abs(plain), np.abs(excess).sum() / due.sum())
+    trust = float(np.interp(unlike, np.log([_ALIKE, _UNLIKE]), [1.0, 0.0]))
+    return _Correction(volume, level, demand, trust)
 
 
 def _daily_room(problem: Problem, order: Arrays) -> Floats:
@@ -118,7 +135,7 @@ def _lean(future: Batch, cost: Floats, typical: Floats, soon: int) -> Floats:
     taken = ((surplus > 0) & (surplus == best[request]))[option]
     near = request[option] < soon
 
-    def amount(chosen: np.ndarray) -> Floats:
+    def amount(chosen: Flags) -> Floats:
         return sums(future.resource[chosen & known], future.amount[chosen & known], size)
 
     overall = (amount(taken) + 1e-3 * typical) / (amount(known) + 1e-3 * typical)

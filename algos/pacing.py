@@ -15,6 +15,7 @@ FIELDS = (
     "recent",  # amount offered lately, and the requests that this took
     "recent_requests",
     "moment",  # Σ amount · age, which tells whether offers have come evenly
+    "season_until",  # it counts as seasonal until the total reaches this
     "margin",  # surplus over cost of what was taken lately
     "margin_weight",
     "closed",  # the ledger's counts at the latest update
@@ -24,14 +25,16 @@ FIELDS = (
     "plan",  # from the history: the aim, and the amount still to be offered
     "planned_offers",
     "aim",  # the share of what is offered that should be used
+    "whole",  # the budget, in typical offers
     "span",  # in typical offers: the lesser of the way come and the way to go
 )
 
 MOST_AIM = 2.0
-_RECENT_SHARE = 0.03
+_RECENT_SHARE = 0.06
 _RECENT_OFFERS = 100.0
-_SIGNIFICANT = 3.0  # standard deviations
 _SKEWED = 0.15  # how far from the middle of its life a seasonal resource's mean offer lies
+_SEASON_MEMORY = 3.0
+_HEAD_START = 0.005  # without it, the first few steps of a large budget would overshoot
 _HAZARD = 0.005
 _MOST_HURRY = 10.0
 _FLAT_MARGIN = 0.04
@@ -50,6 +53,9 @@ def observe(pace: Record, clock: Record, rule: Record, offered: float, squares: 
     pace.total += offered
     pace.age += requests
     pace.moment += offered * (pace.age - requests / 2)
+    skew = abs(pace.moment / (pace.total * pace.age) - 0.5)
+    if skew > _SKEWED and 12 * skew * skew * pace.total > 16 * pace.size:
+        pace.season_until = _SEASON_MEMORY * pace.total
     pace.planned_offers = max(pace.planned_offers - offered, 0.0)
     share = requests / (_RECENT_SHARE * pace.age + 1)
     kept = 1 / (1 + min(share, offered / (_RECENT_OFFERS * pace.size)))
@@ -123,23 +129,24 @@ def take_aim(
 
 @inline
 def _set_span(pace: Record, spent: float, left: float, share_over: float) -> None:
+    pace.whole = (spent + left) / pace.size
+    share_over = max(share_over, _HEAD_START)
     pace.span = 1 + min(max(spent, (spent + left) * share_over), left) / pace.size
 
 
 @inline
 def _offer_rate(pace: Record) -> float:
-    """The amount offered a request: the mean, or the recent rate as far as that clearly differs."""
+    """The amount offered a request: the mean, moved toward a recent rate that stands out."""
     mean: float = pace.total / max(pace.age, 1.0)
     change = pace.recent / max(pace.recent_requests, 1.0) - mean
-    noise = _SIGNIFICANT**2 * mean * pace.size / (2 * max(pace.recent_requests, 1.0))
+    noise = mean * pace.size / (2 * max(pace.recent_requests, 1.0))
     return float(mean + change - noise / change if change * change > noise else mean)
 
 
 @inline
 def _seasonal(pace: Record) -> bool:
     """Whether offers have come so unevenly that only as much again can be counted on."""
-    skew = abs(pace.moment / (pace.total * pace.age) - 0.5)
-    return bool(skew > _SKEWED and 12 * skew * skew * pace.total > 16 * pace.size)
+    return bool(pace.total < pace.season_until)
 
 
 @inline

@@ -2,7 +2,7 @@
 
 Without a history, the program finds the prices that would have met today's aims on the latest
 requests. It is solved on the first prefix, and again whenever the ratio of the past to the future
-has grown by 30%. With a history it is solved on the part of the history that is still to come.
+has grown by a fifth. With a history it is solved on the part of the history that is still to come.
 """
 
 import math
@@ -19,7 +19,7 @@ from shadowprice.algos.policy import Arrays, Due
 from shadowprice.algos.problem import Problem
 from shadowprice.algos.program import solve as solve_program
 from shadowprice.algos.resource import UNLIMITED
-from shadowprice.algos.row_prices import spread
+from shadowprice.algos.row_prices import PRICE_CAP, spread
 from shadowprice.algos.terms import Terms, sums
 
 HEAD_FIELDS = (
@@ -33,12 +33,12 @@ HEAD_FIELDS = (
 
 _FIRST_SHARE = 0.002
 _LAST_SHARE = 0.98
-_GROWTH = 1.3
+_GROWTH = 1.2
 _LEAST_REQUESTS = 10
 # A program's price counts for half when its sample holds this many uses of the resource, plus
 # a multiple of √span: that is about how many the mirror descent remembers.
 _EVIDENCE = 30.0
-_EVIDENCE_BY_SPAN = 3.0
+_EVIDENCE_BY_SPAN = 1.0
 _WORTHWHILE = 0.25
 
 
@@ -130,11 +130,14 @@ def _solve_sample(problem: Problem, order: Arrays, sample: Batch) -> Arrays:
         price_cap=order["row_cap"],
         start_prices=order["price"],
         start_row_prices=order["row_price"],
-        gap=1e-4,
+        gap=1e-3,
     )
+    # A program that cannot serve every request prices its limits out of all proportion.
+    most = np.where(order["worth"] > 0, PRICE_CAP * order["worth"], np.inf)
     return {
-        "price": solution.prices,
+        "price": np.where(order["left"] > 0, np.minimum(solution.prices, most), order["price"]),
         "row_price": solution.row_prices,
+        "sampled_from": order["requests"] - sample.size,
         "sampled_use": np.minimum(order["aim"], 1) * offered,
         "row_use": problem.terms.unsigned().lift(solution.use / weight),
         "sample_requests": sample.size if sample.size < order["requests"] / 2 else 0,
@@ -149,6 +152,8 @@ def apply(
         head["sample_requests"] = max(head["sample_requests"], answer["sample_requests"])
         weight = _weights(answer["sampled_use"] / np.maximum(paces["size"], 1e-300), paces["span"])
         weight[paces["size"] == 0] = 0
+        # A sample that began before a shift is of other traffic.
+        weight[paces["shifted_at"] > answer["sampled_from"]] = 0
         cells["price"] += weight * (answer["price"] - cells["price"])
         paces["aided"] = np.maximum(paces["aided"], weight)
         uses = np.where(rows["size"] > 0, answer["row_use"] / np.maximum(rows["size"], 1e-300), 0)

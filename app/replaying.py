@@ -101,7 +101,7 @@ def run_plan(source: Any, problem: checked.Problem, dialect: Dialect, plan: Plan
     with contextlib.ExitStack() as stack:
         opened = stack.enter_context(open_log(source, dialect, problem.zone))
         file = plan.decisions and stack.enter_context(DecisionFile(plan.decisions))
-        page = plan.report and stack.enter_context(atomic_path(plan.report))
+        page = stack.enter_context(atomic_path(plan.report)) if plan.report else None
         replayer = _Replayer(opened, problem, dialect, plan)
         problems = [replayer.prepared(policy) for policy in plan.policies or [problem.policy]]
         runs: dict[str, list[Run]] = {each.policy: [] for each in problems}
@@ -117,7 +117,7 @@ def run_plan(source: Any, problem: checked.Problem, dialect: Dialect, plan: Plan
             for name in BASELINES:
                 if name not in runs and (name == "greedy" or problems[0].bounded):
                     runs[name] = [replayer.run(replayer.prepared(name), seed) for seed in seeds]
-            write_report(page, opened.name, runs, best)
+            write_report(page, os.path.basename(opened.name.rstrip("/")), runs, best)
     return summary
 
 

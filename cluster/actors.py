@@ -54,12 +54,18 @@ def to_bytes(message: object) -> bytes:
     return pickle.dumps(message, protocol=4)
 
 
+def writable(problem: Problem) -> Problem:
+    """A copy whose arrays are not read-only, as Ray's are: those would be compiled for again."""
+    copied: Problem = pickle.loads(to_bytes(problem))
+    return copied
+
+
 class DualActor(Actor, Dual):
     """The dual, warm, and answering in bytes."""
 
     def __init__(self, problem: Problem, *arguments: Any) -> None:
         warm(problem.policy)
-        super().__init__(problem, *arguments)
+        super().__init__(writable(problem), *arguments)
 
     def exchange_bytes(self, report: bytes) -> bytes:
         return to_bytes(self.exchange(pickle.loads(report)))
@@ -67,7 +73,7 @@ class DualActor(Actor, Dual):
     def pulse(self, problem: tuple[Problem, int] | None, save: bool) -> tuple[Any, ...]:
         """Take up an edit, and say how things stand."""
         if problem:
-            self.edit(*problem)
+            self.edit(writable(problem[0]), problem[1])
         figures = (self.learned(), self.standing()) if save else None
         return self.revision, self.confirmation(), figures
 
@@ -162,7 +168,7 @@ class SamplerActor(Actor):
     """Fetches orders from the dual and solves them in a thread, while samples keep coming in."""
 
     def __init__(self, problem: Problem, revision: int, dual: Any) -> None:
-        self._problem, self._dual = (problem, revision), dual
+        self._problem, self._dual = (writable(problem), revision), dual
         self._sampler, self._lock = Sampler(problem.policy), threading.Lock()
         self._news = threading.Event()
         self._results: deque[bool] = deque()
@@ -197,6 +203,8 @@ class SamplerActor(Actor):
         """Take up an edit or a new dual. Give the revision, and new programs solved and failed."""
         if not self._thread.is_alive():
             raise RuntimeError("the sampler's thread has ended")
-        self._problem, self._dual = problem or self._problem, dual or self._dual
+        if problem:
+            self._problem = writable(problem[0]), problem[1]
+        self._dual = dual or self._dual
         results = [self._results.popleft() for _ in range(len(self._results))]
         return self._problem[1], results.count(True), results.count(False)

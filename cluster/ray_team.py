@@ -5,6 +5,7 @@ from typing import Any
 
 from ray.exceptions import RayError
 
+from shadowprice.algos.problem import Problem
 from shadowprice.cluster import actors
 from shadowprice.cluster.dual import Dual
 from shadowprice.cluster.local_ray import RayFailure
@@ -18,7 +19,9 @@ class _Member:
     """Any plain member, as an actor."""
 
     def __init__(self, kind: type, arguments: tuple[Any, ...]) -> None:
-        self._member = kind(*arguments)
+        self._member = kind(
+            *(actors.writable(x) if isinstance(x, Problem) else x for x in arguments)
+        )
 
     def call(self, method: str, arguments: bytes) -> Any:
         return getattr(self._member, method)(*pickle.loads(arguments))

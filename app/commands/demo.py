@@ -9,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from shadowprice import traffic
 from shadowprice.algos.errors import Failure
 from shadowprice.algos.problem import Problem
@@ -89,7 +91,8 @@ def _stream(store: KafkaStore, problem: Problem, day: Requests) -> Run:
     create_topics(store.connection, store.topics, DEFAULT_PARTITIONS)
     Feeder(store, problem.names).feed([day], Events(None, UTC, None))
     _say(f"Deciding them on {SHARDS} Ray shards")
-    moments: dict[int, Moment] = {}
+    nothing = np.zeros(CAMPAIGNS)
+    moments = {0: Moment(0, day.batch.time[0], 0.0, nothing, nothing + np.nan)}
     snapshots: list[Snapshot] = []
 
     def watch(snapshot: "Snapshot") -> None:
