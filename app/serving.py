@@ -53,7 +53,7 @@ def serve(
     )
     create_topics(store.connection, store.topics, partitions)
     with ray_session(service.ray_address):
-        from shadowprice.cluster.driver import Driver, take_over
+        from shadowprice.cluster.driver import NO_LAST_COMMIT, Driver, take_over
 
         # The actors then find the kernels compiled, if they share this machine.
         warm(problem.policy)
@@ -68,15 +68,16 @@ def serve(
             driver.run(stop, service.until_drained, watch)
 
         try:
-            _until_stopped(work, stop)
+            if not _until_stopped(work, stop):
+                raise Failure(NO_LAST_COMMIT)
         except OffsetsLost as lost:
             cure = "; to go on without them, run with --skip-lost" * (lost.wanted < lost.first)
             raise Failure(f"{lost}{cure}") from None
     return stop.is_set()
 
 
-def _until_stopped(work: Callable[[], None], stop: threading.Event) -> None:
-    """The work runs in a thread that can be left behind, since Kafka may hold it up."""
+def _until_stopped(work: Callable[[], None], stop: threading.Event) -> bool:
+    """Say whether the work ended. It runs in a thread that is left behind if Kafka holds it up."""
     result: Future[None] = Future()
 
     def attempt() -> None:
@@ -98,11 +99,9 @@ def _until_stopped(work: Callable[[], None], stop: threading.Event) -> None:
                 log.info("stopping")
                 stop.set()
             if signalled and time.monotonic() > signalled[0] + STOP_DEADLINE_S:
-                raise Failure(
-                    "stopped without a last commit, since Kafka or Ray did not answer; "
-                    "the next run decides whatever was not committed"
-                )
+                return False
     finally:
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
     result.result()
+    return True

@@ -4,6 +4,7 @@ None is restarted by Ray. The supervisor replaces a failed one, with a new proce
 """
 
 import contextlib
+import functools
 import logging
 import os
 import pickle
@@ -21,7 +22,7 @@ from shadowprice.algos.problem import Problem
 from shadowprice.cluster.dual import Dual
 from shadowprice.cluster.exchange import Grant, Report
 from shadowprice.cluster.sampler import Sampler, solve
-from shadowprice.cluster.warming import warm
+from shadowprice.cluster.warming import Compiles, warm
 from shadowprice.cluster.worker import Assignment, Progress, Worker
 
 EXCHANGE_DEADLINE_S = 2.0
@@ -33,20 +34,43 @@ _ORDER_EVERY_S = 1.0
 class Actor:
     """What every actor can say of itself."""
 
+    def __init__(self) -> None:
+        self._compiles = Compiles()
+
     def whereabouts(self) -> str:
         """Its process and host, for the log."""
         return f"process {os.getpid()} on {socket.gethostname()}"
 
+    def probe(self) -> float:
+        """The seconds since it last compiled. Call it through `probe`."""
+        return self._compiles.none_for_s()
+
 
 def start(kind: type, *arguments: Any) -> Any:
     """An actor. It asks for a sliver of a CPU, so that any number fit on a small machine."""
+    return _remote(kind).remote(*arguments)
+
+
+@functools.cache
+def _remote(kind: type) -> Any:
+    """Ray keeps every class that it is sent for the rest of the run, so each is sent once."""
     options: Any = {"num_cpus": 0.01, "scheduling_strategy": "SPREAD", "enable_task_events": False}
-    return ray.remote(**options)(kind).remote(*arguments)
+    return ray.remote(concurrency_groups={"probe": 1}, **options)(kind)
+
+
+def probe(actor: Any) -> Any:
+    """A call that a thread of its own answers, so that a busy actor is told from a frozen one."""
+    return actor.probe.options(concurrency_group="probe").remote()
 
 
 def reply(reference: Any, deadline_s: float) -> Any:
     """The result of a call. Raises RayError if the call failed or missed its deadline."""
     return ray.get(reference, timeout=deadline_s)
+
+
+def finished(reference: Any, wait_s: float = 0.0) -> bool:
+    """Whether a call has ended. A large result may still be on another node."""
+    return bool(ray.wait([reference], timeout=wait_s, fetch_local=False)[0])
 
 
 def to_bytes(message: object) -> bytes:
@@ -60,28 +84,38 @@ def writable(problem: Problem) -> Problem:
     return copied
 
 
-class DualActor(Actor, Dual):
+class DualActor(Actor):
     """The dual, warm, and answering in bytes."""
 
     def __init__(self, problem: Problem, *arguments: Any) -> None:
-        warm(problem.policy)
-        super().__init__(writable(problem), *arguments)
+        super().__init__()
+        self._problem, self._arguments = problem, arguments
+
+    @functools.cached_property
+    def _dual(self) -> Dual:
+        """Made by the first call, since no probe is answered while a constructor compiles."""
+        warm(self._problem.policy)
+        return Dual(writable(self._problem), *self._arguments)
+
+    def whereabouts(self) -> str:
+        return f"{super().whereabouts()}, at revision {self._dual.revision}"
 
     def exchange_bytes(self, report: bytes) -> bytes:
-        return to_bytes(self.exchange(pickle.loads(report)))
+        return to_bytes(self._dual.exchange(pickle.loads(report)))
 
     def pulse(self, problem: tuple[Problem, int] | None, save: bool) -> tuple[Any, ...]:
         """Take up an edit, and say how things stand."""
+        dual = self._dual
         if problem:
-            self.edit(writable(problem[0]), problem[1])
-        figures = (self.learned(), self.standing()) if save else None
-        return self.revision, self.confirmation(), figures
+            dual.edit(writable(problem[0]), problem[1])
+        figures = (dual.learned(), dual.standing()) if save else None
+        return dual.revision, dual.confirmation(), figures
 
     def order_bytes(self, revision: int) -> bytes:
-        return to_bytes(self.order(revision))
+        return to_bytes(self._dual.order(revision))
 
     def apply_bytes(self, revision: int, answer: bytes) -> None:
-        self.apply(revision, pickle.loads(answer))
+        self._dual.apply(revision, pickle.loads(answer))
 
 
 class RayLink:
@@ -95,7 +129,7 @@ class RayLink:
         """None if the dual is dead or slow. That costs a short wait, which slows a backlog."""
         dual = self.dual
         overdue = self._overdue[1] if self._overdue and self._overdue[0] == dual else None
-        if overdue and not ray.wait([overdue], timeout=_AWAY_WAIT_S)[0]:
+        if overdue and not finished(overdue, _AWAY_WAIT_S):
             return None
         self._overdue, call = None, dual.exchange_bytes.remote(to_bytes(report))
         try:
@@ -123,6 +157,7 @@ class ShardActor(Actor):
     """Runs a worker in a thread, so that it can answer its supervisor meanwhile."""
 
     def __init__(self, assignment: Assignment, policy: str, dual: Any, sampler: Any) -> None:
+        super().__init__()
         self._link, self._sampler = RayLink(dual), sampler
         self._policy, self._buffer = policy, Sampler(policy)
         self._sent: Any = None
@@ -146,7 +181,7 @@ class ShardActor(Actor):
         self._buffer.add(batch)
         if time.monotonic() - self._sent_at < _SAMPLE_EVERY_S:
             return
-        if self._sent is None or ray.wait([self._sent], timeout=0)[0]:
+        if self._sent is None or finished(self._sent):
             self._sent = self._sampler.add.remote(to_bytes(self._buffer.sample()))
             self._buffer = Sampler(self._policy)
         self._sent_at = time.monotonic()
@@ -160,6 +195,7 @@ class ShardActor(Actor):
             self._thread.join(0.5)
         worker = self._worker
         stalled_s = time.monotonic() - (worker.stepped_at if worker else self._began)
+        stalled_s = min(stalled_s, self.probe())
         progress = worker.progress if worker else None
         return ShardPulse(progress, stalled_s, not self._thread.is_alive(), self._error)
 
@@ -168,6 +204,7 @@ class SamplerActor(Actor):
     """Fetches orders from the dual and solves them in a thread, while samples keep coming in."""
 
     def __init__(self, problem: Problem, revision: int, dual: Any) -> None:
+        super().__init__()
         self._problem, self._dual = (writable(problem), revision), dual
         self._sampler, self._lock = Sampler(problem.policy), threading.Lock()
         self._news = threading.Event()

@@ -8,16 +8,21 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from shadowprice.algos.engine import Standing
+from shadowprice.algos.errors import Failure
 from shadowprice.algos.problem import Problem
 from shadowprice.cluster.coordinator import Coordinator
 from shadowprice.cluster.kafka_store import KafkaStore
 from shadowprice.cluster.supervisor import Supervisor
-from shadowprice.stream.kafka_errors import AccessDenied, KafkaFailure, OffsetsLost
+from shadowprice.stream.kafka_errors import AccessDenied, Fenced, KafkaFailure, OffsetsLost
 from shadowprice.stream.kafka_reader import Reader
 
 log = logging.getLogger(__name__)
 
 STOP_S = 10.0
+NO_LAST_COMMIT = (
+    "stopped without a last commit, since Kafka or Ray did not answer; "
+    "the next run decides whatever was not committed"
+)
 _TICK_S, _QUIET_TICK_S = 0.1, 0.5
 SAVE_S, _QUIET_SAVE_S = 1.0, 5.0
 _SAVE_S_A_RESOURCE = 2e-4  # a large job's prices are saved less often
@@ -123,6 +128,7 @@ class Driver:
         for records in reader.poll(0, 100).values():
             coordinator.edit(records)
             self._active_at = now
+        supervisor.announce()
         if supervisor.confirmation:
             coordinator.acknowledge(supervisor.confirmation)
         requests = self._counters()["requests"]
@@ -178,5 +184,11 @@ class Driver:
         while not supervisor.learned and time.monotonic() < end:
             supervisor.tend(stop=True)
             time.sleep(0.02)
-        if self._kafka_up:
+        if not self._kafka_up:
+            raise Failure(NO_LAST_COMMIT)
+        try:
             self._coordinator.save(time.time(), supervisor.learned, running=False)
+        except Fenced:
+            log.info("another run has taken over meanwhile")
+        except KafkaFailure:
+            raise Failure(NO_LAST_COMMIT) from None

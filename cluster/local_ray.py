@@ -47,6 +47,8 @@ _HEAD: dict[str, Any] = {
         "enable_metrics_collection": False,
         "task_events_report_interval_ms": 0,
         "event_stats": False,
+        # Ray would run the shards at the priority of batch work, behind everything else.
+        "worker_niceness": 0,
     },
 }
 

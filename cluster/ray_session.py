@@ -92,6 +92,8 @@ def _reread_settings() -> None:
     constants.RAY_DISABLE_FAILURE_SIGNAL_HANDLER = True
     # Even without log_to_driver, Ray would print its notices of dead workers on stdout.
     ray._private.worker._worker_logs_enabled = False
+    # A thread that outlives the session would otherwise start a Ray with the default settings.
+    ray._private.auto_init_hook.enable_auto_connect = False
     ray._raylet.Config.initialize("")
     ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
 

@@ -22,8 +22,9 @@ from shadowprice.stream.kafka_errors import AccessDenied, OffsetsLost
 log = logging.getLogger(__name__)
 
 SILENCE_S = 5.0
-# A new actor may have to compile, and a shard may be waiting out Kafka's deadlines.
+# A new actor may wait for a node, and a shard may be waiting out Kafka's deadlines.
 START_S = STALL_S = 120.0
+_PROBE_AFTER_S = 1.0
 _MOST_BACKOFF_S = 10.0
 
 
@@ -35,6 +36,9 @@ class _Post:
     actor: Any = None
     call: Any = None
     called_at: float = 0.0
+    probe: Any = None
+    probed_at: float = 0.0
+    heard: bool = False  # whether it has answered anything, if only a probe
     answered: bool = False  # since it was started
     started_at: float = 0.0
     failures: int = 0  # in a row, each soon after a start
@@ -46,12 +50,10 @@ class _Post:
         """The result of the call if it has come. Raises RayError, or TimeoutError on silence."""
         if self.call is None:
             return None
-        if not ray.wait([self.call], timeout=0)[0]:
-            patience_s = SILENCE_S if self.answered else START_S
-            if time.monotonic() - self.called_at > patience_s:
-                raise TimeoutError(f"no answer in {patience_s:g} s")
+        if not actors.finished(self.call):
+            self._check_alive()
             return None
-        call, self.call = self.call, None
+        call, self.call, self.probe, self.heard = self.call, None, None, True
         result = actors.reply(call, SILENCE_S)
         if self.answered:
             return result
@@ -59,18 +61,32 @@ class _Post:
         log.info("%s has started as %s", self.name, result)
         return None
 
+    def _check_alive(self) -> None:
+        """A frozen actor is given up quickly, a busy one slowly, and one that compiles never."""
+        now = time.monotonic()
+        if self.probe is None:
+            if now - max(self.called_at, self.probed_at) > _PROBE_AFTER_S:
+                self.probe, self.probed_at = actors.probe(self.actor), now
+        elif actors.finished(self.probe):
+            self.called_at = max(self.called_at, now - actors.reply(self.probe, SILENCE_S))
+            self.probe, self.heard = None, True
+            if now - self.called_at > STALL_S:
+                raise TimeoutError(f"stalled for {STALL_S:g} s")
+        elif now - self.probed_at > (patience_s := SILENCE_S if self.heard else START_S):
+            raise TimeoutError(f"no answer in {patience_s:g} s")
+
     def ask(self, *arguments: Any) -> None:
         self.call, self.called_at = self.actor.pulse.remote(*arguments), time.monotonic()
 
     def fill(self, kind: type, *arguments: Any) -> None:
         self.actor, self.started_at = actors.start(kind, *arguments), time.monotonic()
         self.call, self.called_at = self.actor.whereabouts.remote(), self.started_at
-        self.answered = False
+        self.answered = self.heard = False
 
     def vacate(self) -> None:
         if self.actor is not None:
             ray.kill(self.actor)
-        self.actor = self.call = None
+        self.actor = self.call = self.probe = None
 
 
 class Supervisor:
@@ -91,6 +107,11 @@ class Supervisor:
         self.restarts: Counter[str] = Counter()
         self.programs = {"solved": 0, "failed": 0}
         self.wants_figures = False
+        self.announce()
+
+    def announce(self) -> None:
+        """Pass the coordinator's problem on from now. The caller has seen it committed."""
+        self._edition = self._coordinator.problem, self._coordinator.job.revision
 
     @property
     def vacancies(self) -> bool:
@@ -153,8 +174,7 @@ class Supervisor:
                 self._remove(post, error)
 
     def _news(self, post: _Post) -> Any:
-        revision = self._coordinator.job.revision
-        return (self._coordinator.problem, revision) if post.revision < revision else None
+        return self._edition if post.revision < self._edition[1] else None
 
     def _tend_dual(self, post: _Post) -> None:
         if answer := post.answer():

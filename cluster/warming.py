@@ -1,6 +1,10 @@
 """Load or compile a policy's kernels before any request has to wait for them."""
 
+import math
+import time
+
 import numpy as np
+from numba.core import event
 
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.ledger import ticks
@@ -10,6 +14,26 @@ from shadowprice.cluster.sampler import Sampler
 from shadowprice.cluster.shard import Shard
 
 _REQUESTS = 16
+
+
+class Compiles(event.Listener):  # type: ignore[misc]
+    """Notices when any thread of this process compiles, since that can take minutes."""
+
+    def __init__(self) -> None:
+        self._open: list[object] = []
+        self._ended_at = -math.inf
+        event.register("numba:compile", self)
+
+    def on_start(self, started: object) -> None:
+        self._open.append(started)
+
+    def on_end(self, _: object) -> None:
+        self._ended_at = time.monotonic()
+        del self._open[-1:]
+
+    def none_for_s(self) -> float:
+        """How long ago the last compile ended, which is 0 during one."""
+        return 0.0 if self._open else time.monotonic() - self._ended_at
 
 
 def warm(policy: str, programs: bool = True) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.jobs import Job
 from shadowprice.stream.connection import Connection
 from shadowprice.stream.kafka_admin import create_topics
 from shadowprice.stream.local_broker import LocalBroker
@@ -45,6 +46,13 @@ def topics(connection: Connection) -> Topics:
     created = Topics(f"job-{uuid.uuid4().hex[:8]}")
     create_topics(connection, created, PARTITIONS)
     return created
+
+
+@pytest.fixture
+def job(connection: Connection, tmp_path: Path) -> Iterator[Job]:
+    """A new job to drive through the command line. Its commands log to `tmp_path`."""
+    with Job(connection.bootstrap, tmp_path) as new:
+        yield new
 
 
 @pytest.fixture(scope="session")

@@ -48,5 +48,7 @@ def main(options: argparse.Namespace) -> None:
 
     with exposed(monitor, options.metrics) if options.metrics else contextlib.nullcontext():
         signalled = serve(store, problem, service, watch)
+    if signalled and options.until_drained:
+        raise KeyboardInterrupt  # since exit code 0 would say that it is drained
     if not signalled:
         show(options, status_of(store), as_text)

@@ -1,0 +1,72 @@
+"""Leave a job idle, then under a light load, and show its memory, its state's size and its CPU."""
+
+import argparse
+import contextlib
+import signal
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+from benchmarks.jobs import Job, Run, Traffic
+from shadowprice.stream.local_broker import LocalBroker
+
+RATE = 1000
+# Each phase first gets this long to fill its buffers.
+_SETTLE_S = 15
+
+
+def sizes_mb(run: Run, state: Path) -> dict[str, float]:
+    """Resident memory of the driver, each actor and the rest of Ray, and the state on disk."""
+    pids = {"driver": run.process.pid} | {role: run.pid(role) for role in run.roles}
+    resident = {process.pid: process.memory_info().rss for process in run.family()}
+    sizes = {name: resident.pop(pid) for name, pid in pids.items()}
+    sizes["Ray itself"] = sum(resident.values())
+    sizes["state topic"] = sum(segment.stat().st_size for segment in state.glob("*.log"))
+    return {name: size / 1e6 for name, size in sizes.items()}
+
+
+def cpu_s(run: Run) -> float:
+    """What the run and its Ray have used so far."""
+    total = 0.0
+    for process in run.family():
+        with contextlib.suppress(psutil.NoSuchProcess):
+            total += sum(process.cpu_times()[:2])
+    return total
+
+
+def phase(title: str, run: Run, state: Path, seconds: float) -> None:
+    """Watch the run for so long, and print what changed."""
+    time.sleep(_SETTLE_S)
+    before, sizes = cpu_s(run), [sizes_mb(run, state)]
+    for _ in range(2):
+        time.sleep(seconds / 2)
+        sizes.append(sizes_mb(run, state))
+    print(f"{title}: {(cpu_s(run) - before) / seconds:.1%} of a core; MB at start, middle and end")
+    for name in sizes[0]:
+        print(f"  {name:12}", *(f"{each[name]:7.1f}" for each in sizes), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=10, help="of each phase")
+    seconds, traffic = 60 * parser.parse_args().minutes, Traffic(RATE)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with (
+        tempfile.TemporaryDirectory(prefix="soak-") as folder,
+        LocalBroker(Path(folder, "kafka"), require_apache=True) as broker,
+        Job(broker.bootstrap, Path(folder)) as job,
+    ):
+        run = job.run(traffic.problem(Path(folder), seconds + _SETTLE_S)).ready()
+        state = broker.data / "kafka" / f"{job.store.topics.state}-0"
+        phase("idle", run, state, seconds)
+        with traffic.flowing(job):
+            phase(f"{RATE:,} requests a second", run, state, seconds)
+        print(f"actors replaced: {run.log.count('will be replaced')}")
+        run.stop()
+        print(job.start("audit").finish(), end="")
+
+
+if __name__ == "__main__":
+    main()
