@@ -6,6 +6,7 @@ unknown one. Nothing is kept for longer than twice the longest `hold_seconds`.
 
 import heapq
 import math
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -79,7 +80,11 @@ class Holds:
         until = math.ceil(now + seconds)
         old = self.by_request.get(request)
         if old and old.status == OPEN:
-            until, items = max(until, old.until), old.items + items
+            # Summed, so that an id that keeps coming takes no more room.
+            sums: Counter[tuple[int, int]] = Counter()
+            for day, resource, held in old.items + items:
+                sums[day, resource] += held
+            until, items = max(until, old.until), tuple((*key, x) for key, x in sums.items())
         self.put(request, Hold(until, math.ceil(seconds), OPEN, items))
 
     def advance(self, now: float, close: Close) -> list[Outcome]:

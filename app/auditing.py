@@ -3,7 +3,6 @@
 The state is read first and marks how far to look, so a job that is running can be audited.
 """
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from datetime import date
@@ -130,7 +129,7 @@ class Audit:
                 self._outcome(record, value)
             elif value["topic"] == requests_topic and "end_offset" not in value:
                 self._answered(record)
-                if "message_base64" in value:
+                if "row" not in value:
                     self._refused_whole.add(_place(record, "source"))
         except (KeyError, TypeError, ValueError, pa.ArrowException) as error:
             where = f"{record.topic} partition {record.partition} offset {record.offset}"
@@ -226,17 +225,13 @@ class Audit:
         if book == LIFETIME and resource.paused and not stopped:
             self.find("overspent", f"{name} was charged while it was paused")
         elif charged - released > resource.ticks(limit) and not (book == LIFETIME and stopped):
-            spent = (charged - released) / self._units[name]
+            spent = float((charged - released) / self._units[name])
             self.find("overspent", f"{_title(book, name)}: {spent!r} of {figure(limit)}")
 
     def _cap_on(self, day: int, name: str, current: float) -> float:
-        """The highest cap that a day can have had. Shards may be either side of a midnight."""
-        highest = -math.inf
-        for last_day, cap in self._job.former_caps.get(name, ()):
-            if last_day > day + 1:
-                return float(max(highest, cap))
-            highest = max(highest, cap) if last_day >= day else highest
-        return max(highest, current)
+        """The highest cap since a day began. A late request is held to the cap of its arrival."""
+        former = self._job.former_caps.get(name, ())
+        return float(max([current, *(cap for last_day, cap in former if last_day >= day)]))
 
 
 def _place(record: ConsumerRecord, header: str) -> tuple[int, int]:

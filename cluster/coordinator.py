@@ -1,14 +1,16 @@
 """The one run that owns a job: it takes the job over, applies edits, and saves the prices."""
 
 import logging
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import msgspec
+import numpy as np
 
+from shadowprice.algos.batch import UNKNOWN
 from shadowprice.algos.edits import apply_edit, carry_over
 from shadowprice.algos.errors import InputError
+from shadowprice.algos.history import History
 from shadowprice.algos.ledger import CHARGED, LIFETIME
 from shadowprice.algos.policies import make_policy
 from shadowprice.algos.policy import Arrays
@@ -26,7 +28,6 @@ from shadowprice.stream.topics import Outgoing
 log = logging.getLogger(__name__)
 
 _EDIT_IDS_KEPT = 500
-_FORMER_CAPS_KEPT = 64
 
 
 class Coordinator:
@@ -36,7 +37,7 @@ class Coordinator:
         self, store: Store, filed: Problem, shards: int, firsts: Mapping[int, int]
     ) -> None:
         """Take the job over. A new job starts its partitions at the offsets in `firsts`."""
-        self._store, self._history = store, filed.history
+        self._store = store
         # A file that will be refused must not disturb a run that is going on.
         _carried(JobState.read(store.read()), filed)
         # 1. Fence the old coordinator and claim the job. No older shard can start after this.
@@ -44,6 +45,7 @@ class Coordinator:
         journals = self._open(store.read())
         old = JobState.read(journals)
         live = _carried(old, filed)
+        self._history = _renumbered(filed, live)
         self.job = job = old or JobState(filed.stored(), filed.stored())
         job.run, job.writers = job.run + 1, max(job.writers, shards)
         self._commit(self._journal.snapshot(job.snapshot()))
@@ -58,13 +60,14 @@ class Coordinator:
         records = _dealt(journals, total, job, shards) if shards != job.shards else []
         before, job.shards, job.filed = job.problem, shards, filed.stored()
         job.follow(live)
-        edited = [
-            old for old, new in zip(before.resources, live.resources, strict=False) if old != new
+        job.pending += [
+            [None, job.revision, new.name, _former_cap(before, live, new.name)]
+            for was, new in zip(before.resources, live.resources, strict=False)
+            if was != new
         ]
-        job.pending += [[None, job.revision, each.name, each.daily_cap] for each in edited]
         charged = total.page(LIFETIME, len(live.names))[:, CHARGED]
-        _, acknowledgements = self._confirm(Confirmation(job.revision, charged, max(total.books)))
-        self._commit([*records, *self._journal.snapshot(job.snapshot())], acknowledgements)
+        _, answers = self._confirm(job, Confirmation(job.revision, charged, max(total.books)))
+        self._commit([*records, *self._journal.snapshot(job.snapshot())], answers)
         self._saved = next(iter(journals.entries("prices")), None)
 
     def prices(self) -> Arrays | None:
@@ -103,53 +106,45 @@ class Coordinator:
 
     def edit(self, records: Iterable[Incoming]) -> None:
         """Apply or reject these records of the control topic, and commit that."""
-        job, topics = self.job, self._store.topics
+        job, topics = self.job.draft(), self._store.topics
         names: set[str] = set()
         answers: list[Outgoing] = []
         for record in records:
             job.control_offset, identity = record.offset + 1, f"offset-{record.offset}"
             try:
                 if (edit := decode_edit(record.value)) is not None:
-                    identity = str(edit.pop("id", identity))
-                    names |= self._apply(identity, edit)
+                    given = edit.pop("id", None)
+                    identity = identity if given in (None, "") else str(given)
+                    names |= _apply(job, identity, edit)
             except InputError as error:
                 log.warning("edit %s is rejected: %s", identity, error)
                 answers.append(acknowledgement(topics, identity, cause=str(error)))
                 answers.append(rejection(topics, topics.control, 0, Rejection(record, str(error))))
-        self._commit(self._journal.change(job.change(names), job.snapshot), answers)
-
-    def _apply(self, identity: str, edit: dict[str, Any]) -> set[str]:
-        job, name, cap = self.job, None, math.inf
-        if identity not in job.edit_ids:
-            before, after = job.problem, apply_edit("the edit", job.problem, edit)
-            make_policy(after)
-            name = edit.get("resource")
-            if name in before.index:
-                cap = before.resources[before.index[name]].daily_cap
-            job.follow(after)
-            job.edit_ids = [*job.edit_ids, identity][-_EDIT_IDS_KEPT:]
-            log.info("edit %s: %s", identity, msgspec.json.encode(edit).decode())
-        job.pending.append([identity, job.revision, name, cap])
-        return {name} if name else set()
+        self._enact(job, names, answers)
 
     def acknowledge(self, confirmation: Confirmation) -> None:
         """Answer the edits that every shard now follows."""
         if any(revision <= confirmation.revision for _, revision, _, _ in self.job.pending):
-            names, answers = self._confirm(confirmation)
-            self._commit(self._journal.change(self.job.change(names), self.job.snapshot), answers)
+            job = self.job.draft()
+            self._enact(job, *self._confirm(job, confirmation))
 
-    def _confirm(self, confirmation: Confirmation) -> tuple[set[str], list[Outgoing]]:
-        job, names, answers = self.job, set(), []
+    def _enact(self, job: JobState, names: set[str], answers: list[Outgoing]) -> None:
+        """The dual is told whatever `job` says, so that changes only after the commit."""
+        self._commit(self._journal.change(job.change(names), job.snapshot), answers)
+        self.job = job
+
+    def _confirm(
+        self, job: JobState, confirmation: Confirmation
+    ) -> tuple[set[str], list[Outgoing]]:
+        names, answers = set(), []
         done = [edit for edit in job.pending if edit[1] <= confirmation.revision]
         job.pending = job.pending[len(done) :]
         for identity, revision, name, cap in done:
             if name is not None:
                 names.add(name)
-                at = job.problem.index[name]
-                job.charged_at_edit[name] = int(confirmation.charged[at])
-                if cap != job.problem.resources[at].daily_cap:
-                    caps = [*job.former_caps.get(name, []), [confirmation.day, cap]]
-                    job.former_caps[name] = caps[-_FORMER_CAPS_KEPT:]
+                job.charged_at_edit[name] = int(confirmation.charged[job.problem.index[name]])
+                if cap is not None:
+                    job.retire_cap(name, confirmation.day, cap)
             if identity is not None:
                 answers.append(acknowledgement(self._store.topics, identity, revision=revision))
         return names, answers
@@ -181,7 +176,38 @@ def usable_prices(saved: Mapping[str, Any], problem: Problem) -> Arrays:
 def _carried(job: JobState | None, filed: Problem) -> Problem:
     if job is None:
         return filed
-    return carry_over(job.problem, restore_problem("the job's problem", job.filed), filed)
+    live = carry_over(job.problem, restore_problem("the job's problem", job.filed), filed)
+    make_policy(live)  # the file's policy may not suit the live edits
+    return live
+
+
+def _renumbered(filed: Problem, live: Problem) -> History | None:
+    """The file's history. A job keeps its resources' positions, whatever the file's order."""
+    if filed.history is None:
+        return None
+    batch = filed.history.batch
+    positions = np.array([live.index[name] for name in filed.names], np.int32)
+    resource = np.where(batch.resource == UNKNOWN, batch.resource, positions[batch.resource])
+    return filed.history._replace(batch=batch._replace(resource=resource))
+
+
+def _apply(job: JobState, identity: str, edit: dict[str, Any]) -> set[str]:
+    name = cap = None
+    if identity not in job.edit_ids:
+        before, after = job.problem, apply_edit("the edit", job.problem, edit)
+        make_policy(after)
+        name = edit.get("resource")
+        cap = _former_cap(before, after, name) if name in before.index else None
+        job.follow(after)
+        job.edit_ids = [*job.edit_ids, identity][-_EDIT_IDS_KEPT:]
+        log.info("edit %s: %s", identity, msgspec.json.encode(edit).decode())
+    job.pending.append([identity, job.revision, name, cap])
+    return {name} if name else set()
+
+
+def _former_cap(before: Problem, after: Problem, name: str) -> float | None:
+    was, new = (each.resources[each.index[name]].daily_cap for each in (before, after))
+    return None if was == new else was
 
 
 def _dealt(journals: Journals, total: ShardState, job: JobState, shards: int) -> list[Record]:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from shadowprice.algos.arrays import Ints
 from shadowprice.algos.clock import advance, requests_left
@@ -65,8 +66,11 @@ class Dual:
         self._leases: dict[int, Leases] = {}
         self._moment = 0
         self._priced_at = np.zeros(len(problem.resources), np.int64)
+        # Where a shard may still go by an older revision with no daily cap, and so needs no lease
+        # for its day. Nobody can be lent a day of these until that shard has reported.
+        self._loose = np.ones(len(problem.resources), bool)
         # Sums and extremes over all shards, which are worked out once a round.
-        self._ready, self._level, self._slowest = False, False, math.inf
+        self._ready, self._slowest = False, math.inf
         self._requests, self._sampling, self._stride = 0, True, 1
 
     def exchange(self, report: Report) -> Grant | None:
@@ -97,7 +101,7 @@ class Dual:
     def _record(self, member: _Member, report: Report) -> None:
         ledger = self.engine.ledger
         ledger.forget(report.first_day)
-        self._leases = {key: each for key, each in self._leases.items() if key in ledger.books}
+        self._drop_forgotten()
         if report.whole:
             member.renewed_at = -1
             for key, leases in self._leases.items():
@@ -115,15 +119,19 @@ class Dual:
         if news:
             self._take_stock()
 
+    def _drop_forgotten(self) -> None:
+        books = self.engine.ledger.books
+        self._leases = {key: each for key, each in self._leases.items() if key in books}
+
     def _take_stock(self) -> None:
         lasts = [member.last for member in self._members]
         ready = all(lasts)
-        if ready and not self._ready:
+        level = all(last and last.revision == self.revision for last in lasts)
+        if (ready and not self._ready) or (level and self._loose.any()):
             for member in self._members:
                 member.renewed_at = -1
         self._ready = ready
-        # Until a shard follows a new daily cap, it spends without a lease on it.
-        self._level = all(last and last.revision == self.revision for last in lasts)
+        self._loose &= not level
 
     def _learn(self, member: _Member, report: Report) -> None:
         engine, clock, shards = self.engine, self.engine.clock, len(self._members)
@@ -140,6 +148,7 @@ class Dual:
         )
         if engine.problem.capped:
             engine.turn_to(clock["now"])
+            self._drop_forgotten()
         passed = clock["requests"] - member.job_requests
         member.job_requests, evidence = clock["requests"], report.evidence
         if evidence and passed > 0:
@@ -163,23 +172,28 @@ class Dual:
         for key in report.counts.keys() & self._leases.keys() if self._ready else ():
             leases, total = self._leases[key], columns(self.engine.ledger.books[key])
             at = np.flatnonzero(leases.changed_at >= since)
-            may_raise = key == LIFETIME or self._level
-            pages[key] = at, leases.renew(total, report.shard, at, share, may_raise)
+            shares = np.where(self._lendable(key, at), share, 0.0)
+            pages[key] = at, leases.renew(total, report.shard, at, shares)
         return pages
 
     def _loans(self, report: Report) -> Pages:
         pages: Pages = {}
         for key, (at, wants) in report.wants.items():
-            if self._ready and key in self._leases and (key == LIFETIME or self._level):
+            if self._ready and key in self._leases:
                 leases, total = self._leases[key], columns(self.engine.ledger.books[key])
-                pages[key] = at, leases.loan(total, report.shard, at, wants, self._moment)
+                allowed = wants * self._lendable(key, at)
+                pages[key] = at, leases.loan(total, report.shard, at, allowed, self._moment)
         return pages
+
+    def _lendable(self, key: int, at: Ints) -> NDArray[np.bool_]:
+        return np.ones(len(at), bool) if key == LIFETIME else ~self._loose[at]
 
     def edit(self, problem: Problem, revision: int) -> None:
         """Follow a newer revision of the problem, and pass it on to the shards."""
         if revision <= self.revision:
             return
         self.revision, size = revision, len(problem.resources)
+        self._loose = grown(self._loose | np.isinf(self.engine.problem.column("daily_cap")), size)
         self.engine.follow(problem)
         self._priced_at = grown(self._priced_at, size)
         for leases in self._leases.values():

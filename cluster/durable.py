@@ -83,7 +83,9 @@ class DurableShard:
             np.copyto(batch.time, stamps, where=np.isnan(batch.time))
         reward, skipped = float(engine.head["reward"]), int(engine.head["skipped"])
         events = [(position, event) for position, event, _ in parcel.events]
+        self.shard.amid = True
         choice, outcomes = play(self, lane.holds, batch, parcel.requests.ids.to_pylist, events)
+        self.shard.amid = False
         more: dict[str, Any] = {}
         if parcel.messages and parcel.messages[0].explain:
             names = [option.id for option in parcel.messages[0].options or ()]
@@ -100,6 +102,8 @@ class DurableShard:
         counters["requests"] += batch.size
         counters["rejected"] += len(parcel.rejections)
         counters["skipped_options"] += int(engine.head["skipped"]) - skipped
+        if self.shard.put_off:
+            self.shard.exchange()
 
     def decide(self, batch: Batch, choice: Ints) -> None:
         """Decide requests, exchanging with the dual as often as it asks."""

@@ -1,5 +1,6 @@
 """The job's own journal: which run owns it, its problem as filed and as edited, and the edits."""
 
+import copy
 import dataclasses
 import functools
 from typing import Any
@@ -10,6 +11,7 @@ from shadowprice.stream.journal import Journals
 from shadowprice.stream.topics import Topics
 
 NAME = "job"
+_FORMER_CAPS_KEPT = 64
 
 
 @dataclasses.dataclass
@@ -24,7 +26,8 @@ class JobState:
     revision: int = 0
     control_offset: int = 0
     edit_ids: list[str] = dataclasses.field(default_factory=list)  # the latest applied
-    # Edits that the shards have yet to confirm: id, revision, resource and its former daily cap.
+    # Edits that the shards have yet to confirm: id, revision, resource, and the daily cap that it
+    # had, if the edit changed that.
     pending: list[list[Any]] = dataclasses.field(default_factory=list)
     # For the audit. By resource: what it had been charged when its last edit was confirmed, and
     # each daily cap that it no longer has, after the last day on which it had it.
@@ -65,6 +68,20 @@ class JobState:
         """Make this the live problem, as a new revision."""
         self.problem, self.live = problem, problem.stored()
         self.revision += 1
+
+    def draft(self) -> "JobState":
+        """A copy to change, and to put in this one's place once the change is committed."""
+        draft = copy.copy(self)
+        draft.pending, draft.former_caps = list(self.pending), dict(self.former_caps)
+        draft.charged_at_edit = dict(self.charged_at_edit)
+        return draft
+
+    def retire_cap(self, name: str, last_day: int, cap: float) -> None:
+        """Remember a daily cap. The oldest are merged, into the higher of them."""
+        caps = [*self.former_caps.get(name, []), [last_day, cap]]
+        if len(caps) > _FORMER_CAPS_KEPT:
+            caps[:2] = [[max(pair) for pair in zip(*caps[:2], strict=True)]]
+        self.former_caps[name] = caps
 
     def snapshot(self) -> dict[str, Any]:
         """Everything."""

@@ -9,7 +9,7 @@ messages are lost, and no budget can be exceeded.
 
 import numpy as np
 
-from shadowprice.algos.arrays import Ints
+from shadowprice.algos.arrays import Floats, Ints
 from shadowprice.algos.jit import kernel
 from shadowprice.algos.ledger import CAP, CHARGED, LARGEST, LIMIT, RELEASED, grown
 from shadowprice.algos.resource import UNLIMITED
@@ -37,10 +37,10 @@ class Leases:
         size = len(self.lent)
         self.record(total, shard, np.arange(size), np.zeros((size, CAP), np.int64), moment)
 
-    def renew(self, total: Ints, shard: int, at: Ints, share: float, may_raise: bool) -> Ints:
-        """Limits that give a shard about its share of what is left, and what is left."""
+    def renew(self, total: Ints, shard: int, at: Ints, shares: Floats) -> Ints:
+        """Limits that give a shard about these shares of what is left, and what is left."""
         out = np.empty((len(at), 2), np.int64)
-        _renew(total, self.lent, self.accounts[shard], at, share, may_raise, out)
+        _renew(total, self.lent, self.accounts[shard], at, shares, out)
         return out
 
     def loan(self, total: Ints, shard: int, at: Ints, wants: Ints, moment: int) -> Ints:
@@ -76,21 +76,19 @@ def _record(
 
 
 @kernel
-def _renew(
-    total: Ints, lent: Ints, account: Ints, at: Ints, share: float, may_raise: bool, out: Ints
-) -> None:
+def _renew(total: Ints, lent: Ints, account: Ints, at: Ints, shares: Floats, out: Ints) -> None:
     for row, resource in enumerate(at):
         cap, largest = total[resource, CAP], total[resource, LARGEST]
         left = max(cap - total[resource, CHARGED] + total[resource, RELEASED], 0)
         pool = cap + total[resource, RELEASED] - lent[resource]
         charged, limit = account[resource, CHARGED], account[resource, LIMIT]
-        target = int(left * share)
+        target = int(left * shares[row])
         # A share that would not cover one charge stays in the pool, for whoever needs it.
         if pool < 0 or target < largest or (largest == 0 and cap < UNLIMITED):
             target = 0
         if limit - charged > target + target // 2:
             limit = charged + target
-        elif limit - charged < target // 2 and may_raise:
+        elif limit - charged < target // 2:
             given = min(charged + target - limit, pool)
             limit += given
             account[resource, LIMIT] = limit

@@ -31,6 +31,9 @@ class Shard:
         self.dual_away = False
         # Whether requests that the leases do not cover may wait for a dual that is away.
         self.can_wait: Callable[[], bool] = lambda: False
+        # Requests that are answered together must agree on whether times and days count. While
+        # it is `amid` such requests, a revision that changes that is `put_off`.
+        self.amid = self.put_off = False
         self._number = self._answered = 0
         self._dirty = False
         self._reported_reward = 0.0
@@ -136,8 +139,12 @@ class Shard:
         if grant is None or grant.number != report.number:
             self.dual_away = True
             return False
-        self.dual_away, self._answered = not grant.lending, report.number
-        self._adopt(grant)
+        self.dual_away = not grant.lending
+        if self.amid and grant.problem and _calendar(grant.problem[1]) != _calendar(self.problem):
+            self.put_off = True  # as if the grant were lost
+        else:
+            self._answered = report.number
+            self._adopt(grant)
         return grant.lending
 
     def _report(self, wants: Pages) -> Report:
@@ -178,6 +185,10 @@ class Shard:
         if grant.problem:
             self.revision, problem = grant.problem
             engine.follow(problem)
+            # A lease may stem from a higher budget in a revision that this shard never saw.
+            for book in map(columns, engine.ledger.books.values()):
+                book[:, LIMIT] = book[:, CHARGED]
+            self.put_off = False
             if not self._dirty:
                 self.committed_revision = self.revision
         for key, (at, numbers) in grant.leases.items():
@@ -190,6 +201,10 @@ class Shard:
         if grant.quote:
             engine.policy.adopt(grant.quote)
             self.pace = grant.pace
+
+
+def _calendar(problem: Problem) -> tuple[bool, bool]:
+    return problem.timed, problem.capped
 
 
 def _page(pages: dict[int, Ints], key: int, like: Ints) -> Ints:

@@ -66,12 +66,13 @@ class Answers:
                 )
             return
         options = np.where(choice >= 0, choice - parcel.requests.batch.option_start[:-1], choice)
-        for message, record, option in zip(
-            parcel.messages, parcel.records, options.tolist(), strict=True
+        times = parcel.requests.batch.time.tolist()
+        for message, record, option, time in zip(
+            parcel.messages, parcel.records, options.tolist(), times, strict=True
         ):
             answer = decision(message, option)
             if problem.capped and option >= 0:
-                answer["day"] = day_name(day_of(message.seconds(), problem.zone))
+                answer["day"] = day_name(day_of(time, problem.zone))
             value = _encode(answer | dict(more) if more else answer)
             key = record.key or str(message.id).encode()
             yield Outgoing(topic, target, key, value, [_source(partition, record.offset)])
