@@ -22,15 +22,18 @@ class Leases:
         self.accounts = [np.zeros((size, LARGEST), np.int64) for _ in range(shards)]
         self.lent = np.zeros(size, np.int64)
         self.changed_at = np.zeros(size, np.int64)
+        self.largest = np.zeros(size, np.int64)  # charge; the total's also counts refused loans
 
     def grow(self, size: int) -> None:
         """Make room for added resources."""
         self.accounts = [grown(account, size) for account in self.accounts]
         self.lent, self.changed_at = grown(self.lent, size), grown(self.changed_at, size)
+        self.largest = grown(self.largest, size)
 
     def record(self, total: Ints, shard: int, at: Ints, counts: Ints, moment: int) -> None:
         """Take a shard's word for its counts and limits."""
         _record(total, self.lent, self.accounts[shard], at, counts, self.changed_at, moment)
+        self.largest[at] = np.maximum(self.largest[at], counts[:, LARGEST])
 
     def clear(self, total: Ints, shard: int, moment: int) -> None:
         """Forget a shard's counts, before it reports them whole."""
@@ -49,6 +52,9 @@ class Leases:
         pool = np.maximum(total[at, CAP] + total[at, RELEASED] - self.lent[at], 0)
         needed = np.maximum(account[at, CHARGED] + wants - account[at, LIMIT], 0)
         given = np.minimum(needed, pool)
+        # Scraps stay in the pool. Lent out, they would never add up to the last charge that fits.
+        room = account[at, LIMIT] - account[at, CHARGED] + given
+        given[room < np.minimum(wants, self.largest[at])] = 0
         account[at, LIMIT] += given
         self.lent[at] += given
         # Leases too small for what was refused are called in, so that it fits the next time.
