@@ -151,10 +151,13 @@ class Driver:
         return self._supervisor.serving and not any(self._lag().values())
 
     def _lag(self) -> dict[int, int]:
-        offsets: dict[int, int] = {}
-        for progress in filter(None, self._supervisor.progress):
-            offsets |= progress.offsets
-        return {at: max(end - offsets.get(at, 0), 0) for at, end in self._ends.items()}
+        """Of the partitions whose shards have said how far they are."""
+        reports = self._supervisor.progress
+        return {
+            at: max(end - progress.offsets.get(at, 0), 0)
+            for at, end in self._ends.items()
+            if (progress := reports[at % len(reports)])
+        }
 
     def _counters(self) -> Counter[str]:
         reports = filter(None, self._supervisor.progress)

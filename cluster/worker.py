@@ -18,7 +18,7 @@ from shadowprice.stream.parcels import Parcel, parcels, slack
 
 _POLL_RECORDS = 4000
 _IDLE_POLL_S = 0.2
-_WAIT_S = 0.02
+_WAIT_S = 0.01
 _TRANSACTION_S = 0.25
 _TRANSACTION_RECORDS = 20_000
 _PARTITIONS_EVERY_S = 3.0
@@ -88,11 +88,12 @@ class Worker:
         if began - self._listed_at > _PARTITIONS_EVERY_S:
             self._take_partitions()
         self._fill(0.0 if any(self._queues.values()) else _IDLE_POLL_S)
-        held, end = False, time.monotonic() + _TRANSACTION_S
+        end = time.monotonic() + _TRANSACTION_S
         while time.monotonic() < end and durable.uncommitted < _TRANSACTION_RECORDS:
             partition = self._next()
-            if held := partition is None and any(self._queues.values()):
-                break
+            if partition is None and any(self._queues.values()):
+                self._await_turn(stop)
+                continue
             if partition is None:
                 if not any(
                     self._reader.behind((self._topic, at)) for at in self._queues
@@ -105,9 +106,14 @@ class Worker:
             durable.process(partition, parcel)
         self._catch_up()
         self._commit(began - self._grouped_at > _GROUP_EVERY_S)
-        self._exchange(held)
-        if held and not self._fill(_WAIT_S):
-            stop.wait(max(began + _WAIT_S - time.monotonic(), 0))
+        self._exchange(at_once=False)
+
+    def _await_turn(self, stop: threading.Event) -> None:
+        """Wait for earlier requests elsewhere. A backlog has many such turns, so none commits."""
+        self._exchange(at_once=True)
+        end = time.monotonic() + _WAIT_S
+        if self._next() is None and not self._fill(_WAIT_S):
+            stop.wait(max(end - time.monotonic(), 0))
 
     def _can_wait(self) -> bool:
         """Fresh requests are answered at once. Old ones lose little by a short wait for budget."""

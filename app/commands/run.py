@@ -37,7 +37,7 @@ def main(options: argparse.Namespace) -> None:
     def watch(snapshot: "Snapshot") -> None:
         nonlocal logged_at, logged
         monitor.watch(snapshot)
-        if time.monotonic() > logged_at + _LOG_EVERY_S:
+        if snapshot.lag and time.monotonic() > logged_at + _LOG_EVERY_S:
             lag, reward = sum(snapshot.lag.values()), figure(snapshot.reward)
             line = (
                 f"{counts_text(snapshot.counters) or 'no requests'}; reward {reward}; lag {lag:,}"
