@@ -105,6 +105,9 @@ class Policy(ABC):
     def edited(self, frame: Frame, resources: Ints) -> None:  # noqa: B027
         """These resources have been edited, or a new day has begun for them."""
 
+    def overlook(self, requests: int) -> None:  # noqa: B027
+        """The leader's clock has counted so many requests whose evidence was lost."""
+
     def drain(self, reward: float, requests: int) -> Evidence:
         """Hand over a follower's evidence, and start it again from zero."""
         cells = _matrix(self.state.cells)

@@ -55,7 +55,8 @@ def start(kind: type, *arguments: Any) -> Any:
 def _remote(kind: type) -> Any:
     """Ray keeps every class that it is sent for the rest of the run, so each is sent once."""
     options: Any = {"num_cpus": 0.01, "scheduling_strategy": "SPREAD", "enable_task_events": False}
-    return ray.remote(concurrency_groups={"probe": 1}, **options)(kind)
+    options["concurrency_groups"] = {"probe": 1}
+    return ray.remote(**options)(kind)
 
 
 def probe(actor: Any) -> Any:

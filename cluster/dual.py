@@ -45,6 +45,7 @@ class _Member:
     heard_at: int = 0  # moments, counted in exchanges
     renewed_at: int = -1
     job_requests: float = 0.0  # when it last brought evidence
+    own_requests: int = 0  # and its own by then
     activity: float = 0.0  # its share of the job's latest requests
 
 
@@ -72,6 +73,8 @@ class Dual:
         # Sums and extremes over all shards, which are worked out once a round.
         self._ready, self._slowest = False, math.inf
         self._requests, self._sampling, self._stride = 0, True, 1
+        # Requests whose evidence was lost. Those that `learned` covers have had theirs.
+        self._unseen = -int(self.engine.clock["requests"])
 
     def exchange(self, report: Report) -> Grant | None:
         """Answer a shard. Nothing comes of a report that is stale, repeated or incomplete."""
@@ -153,6 +156,12 @@ class Dual:
         member.job_requests, evidence = clock["requests"], report.evidence
         if evidence and passed > 0:
             member.activity += (min(evidence.requests / passed, 1.0) - member.activity) / 3
+        self._unseen += report.requests - member.own_requests
+        self._unseen -= evidence.requests if evidence and self._ready else 0
+        member.own_requests = report.requests
+        if self._unseen > 0:
+            engine.policy.overlook(self._unseen)
+            self._unseen = 0
         if evidence and evidence.requests and self._ready:
             if not report.whole:
                 engine.head["lag"] += (passed - engine.head["lag"]) / shards

@@ -55,7 +55,7 @@ def test_three_days_with_a_kill_in_the_middle(job, apache, tmp_path, record_prop
         name: status["spend"][name] / x for name, x in (budgets | {"capped": 3 * cap}).items()
     }
     record_property("delivered", shares)
-    assert all(0.95 <= share <= 1 for share in shares.values()), shares
+    assert all(0.97 <= share <= 1 for share in shares.values()), shares
 
 
 def test_a_burst_on_eight_shards_spends_a_budget_of_ten_exactly(job):
