@@ -22,7 +22,7 @@ types: .venv/installed-dev
 		--cache-dir $(CURDIR)/.mypy_cache -p shadowprice
 
 bench: .venv/installed-dev
-	$(BIN)/pip install --quiet --constraint constraints.txt --requirement benchmarks/requirements.txt
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --requirement benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 .venv/installed: pyproject.toml constraints.txt

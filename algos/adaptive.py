@@ -32,7 +32,7 @@ _ERROR_MEMORY = 2.5
 _LAG_MEMORY = 3.0
 _LAG_DAMPING = 1.0
 _THINNEST_MARGIN = 0.15
-_UPDATE_OFFERS = 24.0
+_UPDATE_SHARE = 0.05
 _OUTLIER = 10.0
 
 
@@ -133,9 +133,17 @@ def _set_step(
             cell.price = pull = 0.0
         cell.step = pull * (0.3 * cell.price + 0.7 * worth)
         cell.decay = cell.step * pace.aim
-        ahead = (pace.span - 1) * pace.size / max(pace.aim, 1e-9)
-        cell.due = min(_UPDATE_OFFERS * pace.size, min(pace.total, ahead) / 8)
+        cell.due = _interval(pace)
     cell.offered = cell.squares = cell.earned = cell.used = cell.gained = 0.0
+
+
+@inline
+def _interval(pace: Record) -> float:
+    """The amount to be offered before the next update: more, the less can change meanwhile."""
+    one_use = pace.size / min(max(pace.aim, 0.02), 1.0)
+    uses = max(min((pace.span - 1) / 8, _UPDATE_SHARE * math.sqrt(pace.span)), 1.0)
+    early = max(pace.total / 8, min(pace.total, one_use))
+    return float(min(uses * one_use, early))
 
 
 @inline
@@ -193,7 +201,7 @@ class Adaptive(Policy):
     TABLES = ("cells", "paces", "rows", "head")
     EVIDENCE = ("offered", "squares", "earned", "used", "gained")
     QUOTED = ("price", "extra", "decay", "step")
-    SAMPLE_USES = 30_000
+    SAMPLE_USES = resolving.SAMPLE_USES
     PATIENCE = 0.005
 
     def __init__(self, problem: Problem, options: Mapping[str, str]) -> None:
@@ -227,6 +235,10 @@ class Adaptive(Policy):
     def absorb(self, frame: Frame, evidence: Evidence) -> None:
         _absorb(self.state, frame, evidence.resources, evidence.cells, evidence.reward)
 
+    def overlook(self, requests: int) -> None:
+        # They would pass for requests that offered nothing, and so raise every aim.
+        self.state.paces["last"] += requests
+
     def prices(self, frame: Frame) -> Floats:
         return np.array(self.state.cells["price"] + self.state.cells["extra"])
 
@@ -240,7 +252,8 @@ class Adaptive(Policy):
         return resolving.due(self.state.head[0], frame.clock[0], self.has_history)
 
     def worth_sampling(self, frame: Frame) -> bool:
-        return resolving.worth_sampling(self.state.head[0], self.state.paces)
+        state = self.state
+        return resolving.worth_sampling(state.head[0], state.paces, len(state.rows))
 
     def order(self, frame: Frame) -> Arrays | None:
         state = self.state

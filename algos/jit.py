@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,6 +41,25 @@ def inline(function: F) -> F:
 def template(function: F) -> F:
     """Paste a function that takes kernels as arguments into its callers so that they cache."""
     return cast(F, numba.njit(inline="always")(function))
+
+
+def _prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Start loading both ends of `array[index]` into the processor's cache. It never faults."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        table = context.make_array(signature.args[0])(context, builder, arguments[0])
+        pointer, word = cgutils.voidptr_t, cgutils.int32_t
+        kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [pointer, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        begin = builder.bitcast(builder.gep(table.data, [arguments[1]]), pointer)
+        last = cgutils.intp_t(context.get_abi_sizeof(table.data.type.pointee) - 1)
+        for address in (begin, builder.gep(begin, [last])):
+            builder.call(hint, [address, word(0), word(3), word(1)])
+
+    return numba.types.void(array, index), build
+
+
+prefetch: Callable[[Any, Any], None] = intrinsic(_prefetch)
 
 
 @functools.cache

@@ -18,14 +18,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from shadowprice.algos.arrays import Floats, Ints, Records
-from shadowprice.algos.batch import UNKNOWN, Batch
+from shadowprice.algos.batch import Batch
 from shadowprice.algos.clock import tick
-from shadowprice.algos.jit import inline, template
+from shadowprice.algos.jit import inline, prefetch, template
 from shadowprice.algos.ledger import ticks
 from shadowprice.algos.reasons import NO_BUDGET, NO_OPTIONS, PRICED_OUT, UNKNOWN_RESOURCE
 from shadowprice.algos.resource import UNLIMITED
 
 S = TypeVar("S")
+
+# With more resources than the cache holds, their cells are fetched this many uses early.
+_CACHED_RESOURCES, _AHEAD = 5000, 24
 
 RULE = np.dtype(
     [
@@ -77,7 +80,8 @@ def run(
 ) -> int:
     """Decide requests into `choice` until the batch ends or the head says stop. Say how many."""
     head, clock = frame.head[0], frame.clock[0]
-    done = 0
+    cells = state.cells  # type: ignore[attr-defined]
+    done, far = 0, len(cells) > _CACHED_RESOURCES
     while done < len(batch.time):
         time = batch.time[done]
         if clock.requests >= head.stop_requests or clock.now >= head.stop_time:
@@ -88,20 +92,24 @@ def run(
         first, end = batch.option_start[done], batch.option_start[done + 1]
         bar = -math.inf if head.must_choose else 0.0
         best, most = PRICED_OUT, bar
-        for option in range(first, end):
-            low, high = batch.use_start[option], batch.use_start[option + 1]
+        # Unsigned indices spare numba its check for negative ones.
+        for option in range(np.uint64(first), np.uint64(end)):
+            low, high = batch.use_start[option], batch.use_start[option + np.uint64(1)]
             surplus = batch.reward[option]
             share = surplus if high - low == 1 else surplus / (high - low)
             for use in range(np.uint64(low), np.uint64(high)):
-                resource, amount = batch.resource[use], batch.amount[use]
-                if resource == UNKNOWN:
+                resource, amount = np.uint32(batch.resource[use]), batch.amount[use]
+                # Unsigned, UNKNOWN lies past the end, as does a resource that is yet to be added.
+                if resource >= np.uint64(len(frame.rules)):
                     surplus = math.nan
                     head.skipped += 1
                     break
-                surplus -= amount * offer(state, frame, np.uint32(resource), amount, share)
-            frame.surplus[np.uint64(option - first)] = surplus
+                if far and use + np.uint64(_AHEAD) < np.uint64(len(batch.resource)):
+                    prefetch(cells, batch.resource[use + np.uint64(_AHEAD)])
+                surplus -= amount * offer(state, frame, resource, amount, share)
+            frame.surplus[option - np.uint64(first)] = surplus
             if surplus > most:
-                best, most = option, surplus
+                best, most = int(np.int64(option)), surplus
         # The best option nearly always fits, so the ledger is not read for the others.
         if best < 0 or not fits(frame, batch, best, time):
             best = _best_that_fits(frame, batch, first, end, time, bar)
@@ -112,9 +120,8 @@ def run(
             surplus = frame.surplus[best - first]
             margin = surplus / (reward - surplus) if reward > surplus else math.inf
             for use in range(batch.use_start[best], batch.use_start[best + 1]):
-                resource, amount = batch.resource[use], batch.amount[use]
-                _charge(frame, resource, amount)
-                take(state, frame, resource, amount, margin)
+                _charge(frame, batch.resource[use], batch.amount[use])
+                take(state, frame, batch.resource[use], batch.amount[use], margin)
             head.reward += reward
         learn(state, frame, reward)
         done += 1

@@ -155,5 +155,5 @@ def _requests_before(pace: Record, clock: Record, rule: Record, end: float, leng
     if math.isinf(end):
         return math.inf
     flat = min(_FLAT_MARGIN / max(pace.margin, 0.0), 1.0) ** 2 if pace.margin_weight > 0 else 0.0
-    early = max(flat * _EARLY_SHARE * length, min(3 * rule.hold_seconds, 0.05 * length))
+    early = max(flat * _EARLY_SHARE * length, min(6 * rule.hold_seconds, 0.05 * length))
     return requests_until(clock, end - early)

@@ -27,7 +27,7 @@ HEAD_FIELDS = (
     "ordered_at",  # the job's requests and its progress at the latest order
     "ordered_progress",
     "next_progress",  # with a history, when to solve again
-    "sample_requests",  # the most that the sample can hold, once it is known
+    "solved",
     "trust",  # in the history
 )
 
@@ -35,11 +35,12 @@ _FIRST_SHARE = 0.002
 _LAST_SHARE = 0.98
 _GROWTH = 1.2
 _LEAST_REQUESTS = 10
-# A program's price counts for half when its sample holds this many uses of the resource, plus
-# a multiple of √span: that is about how many the mirror descent remembers.
+SAMPLE_USES = 30_000
+# A price counts for half with this many uses of the resource in its sample, plus √span.
 _EVIDENCE = 30.0
-_EVIDENCE_BY_SPAN = 1.0
-_WORTHWHILE = 0.25
+_MEMORY = 8.0  # the descent remembers about this many times √span uses
+_WORTH_ONCE, _WORTH_AGAIN = 0.1, 0.25
+_SURVEYED = 1000
 
 
 def due(head: Record, clock: Record, has_history: bool) -> Due:
@@ -57,17 +58,26 @@ def due(head: Record, clock: Record, has_history: bool) -> Due:
         share = head["next_progress"] if head["trust"] > 0.5 else min(share, head["next_progress"])
     if math.isinf(clock["end"]):
         return Due(requests=max(soonest, math.ceil(share * clock["horizon"])))
+    if math.isinf(beginning(clock)):
+        return Due(requests=soonest)
     time = beginning(clock) + share * (clock["end"] - beginning(clock))
     return Due(time=time) if time > clock["now"] else Due(requests=soonest)
 
 
-def worth_sampling(head: Record, paces: Records) -> bool:
+def worth_sampling(head: Record, paces: Records, rows: int) -> bool:
     """Whether a full sample would say much that the descent does not already know."""
-    if not head["sample_requests"]:
+    every = -(-len(paces) // _SURVEYED)
+    paces = paces[::every]
+    offers = np.divide(
+        paces["total"], paces["size"], out=np.zeros(len(paces)), where=paces["size"] > 0
+    )
+    if not offers.any() or 0 < rows < SAMPLE_USES / (10 * _EVIDENCE):
         return True
-    uses = np.minimum(paces["aim"], 1) * paces["total"] / np.maximum(paces["size"], 1e-300)
-    sampled = uses * np.minimum(head["sample_requests"] / np.maximum(paces["age"], 1), 1)
-    return bool(_weights(sampled, paces["span"]) @ uses >= _WORTHWHILE * uses.sum())
+    uses = np.minimum(paces["aim"], 1) * offers
+    sampled = uses * SAMPLE_USES / (every * offers.sum() + paces["age"].max())
+    # The first program has only to be of some use, and a later one to beat the descent's memory.
+    span, least = (_MEMORY**2 * paces["span"], _WORTH_AGAIN) if head["solved"] else (0, _WORTH_ONCE)
+    return bool(_weights(sampled, span) @ uses >= least * uses.sum())
 
 
 def order(
@@ -77,7 +87,7 @@ def order(
     clock, life, unit = frame.clock[0], frame.life, frame.rules["unit"]
     head["orders"] += 1
     head["ordered_at"], head["ordered_progress"] = clock["requests"], progress(clock)
-    sampled = worth_sampling(head, paces) and clock["requests"] > 0
+    sampled = worth_sampling(head, paces, len(rows)) and clock["requests"] > 0
     if not (sampled or has_history):
         return None
     spent = (life["charged"] - life["released"]) / unit
@@ -140,7 +150,6 @@ def _solve_sample(problem: Problem, order: Arrays, sample: Batch) -> Arrays:
         "sampled_from": order["requests"] - sample.size,
         "sampled_use": np.minimum(order["aim"], 1) * offered,
         "row_use": problem.terms.unsigned().lift(solution.use / weight),
-        "sample_requests": sample.size if sample.size < order["requests"] / 2 else 0,
     }
 
 
@@ -149,7 +158,7 @@ def apply(
 ) -> None:
     """Move each price toward the program's, by the weight of the evidence behind it."""
     if "price" in answer:
-        head["sample_requests"] = max(head["sample_requests"], answer["sample_requests"])
+        head["solved"] += 1
         weight = _weights(answer["sampled_use"] / np.maximum(paces["size"], 1e-300), paces["span"])
         weight[paces["size"] == 0] = 0
         # A sample that began before a shift is of other traffic.
@@ -172,6 +181,6 @@ def apply(
     spread(cells, rows, terms)
 
 
-def _weights(uses: Floats, span: Floats) -> Floats:
-    weights: Floats = uses / (uses + _EVIDENCE + _EVIDENCE_BY_SPAN * np.sqrt(span))
+def _weights(uses: Floats, span: Floats | float) -> Floats:
+    weights: Floats = uses / (uses + _EVIDENCE + np.sqrt(span))
     return weights

@@ -79,7 +79,7 @@ def instance(scenario: Scenario, spread: float, seed: int) -> tuple[Problem, Bat
 
 
 def earned(problem: Problem, batch: Batch, policy: str, shards: int, outlier: bool) -> float:
-    """The reward. An outlier comes early and counts at its usual size, or it would hide the rest."""
+    """The reward. An outlier comes early, and counts at its usual size so as not to hide all."""
     problem = problem.changed(problem.place, {"policy": policy})
     shown = batch._replace(reward=batch.reward.copy())
     shown.reward[30] *= OUTLIER if outlier else 1

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shadowprice.algos.arrays import Ints
-from shadowprice.algos.clock import advance, requests_left
+from shadowprice.algos.clock import advance, requests_left, requests_until
 from shadowprice.algos.engine import Engine, Standing
 from shadowprice.algos.ledger import LIFETIME, columns, grown
 from shadowprice.algos.policy import Arrays
@@ -23,7 +23,7 @@ from shadowprice.cluster.leases import Leases
 
 # The shards together decide this share of the way come, or the way to go, between two exchanges.
 _ROUND_SHARE = 0.02
-_NEAR_END = 0.02
+_NEAR_END, _NEAR_DAY_END = 0.02, 0.1
 MOST_STRIDE = 16_384
 _SILENT_ROUNDS = 50
 
@@ -171,6 +171,13 @@ class Dual:
         if self._moment % shards == 0 or report.whole:
             done = clock["requests"]
             way = min(done, max(requests_left(clock), _NEAR_END * done, done - clock["horizon"]))
+            if engine.problem.capped:
+                # Each day ends as a job does.
+                today = (
+                    requests_until(clock, clock["now"] + 86_400),
+                    requests_until(clock, clock["day_end"]),
+                )
+                way = min(way, max(_NEAR_DAY_END * today[0], today[1]))
             self._stride = int(min(max(_ROUND_SHARE * way / shards, 1), MOST_STRIDE))
             near = engine.until_due() <= engine.policy.SAMPLE_USES + 2 * shards * self._stride
             self._sampling = near and engine.policy.worth_sampling(engine.frame)

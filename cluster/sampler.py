@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from shadowprice.algos.batch import Batch, concatenate
+from shadowprice.algos.batch import UNKNOWN, Batch, concatenate
 from shadowprice.algos.highs import SolverError
 from shadowprice.algos.policies import policy_class
 from shadowprice.algos.policy import Arrays
@@ -49,6 +49,9 @@ class Sampler:
 
 def solve(problem: Problem, order: Arrays, sample: Batch) -> Arrays | None:
     """The answer to an order, or None if the solver failed: the run then goes on without it."""
+    # A shard may know of an added resource before the sampler does.
+    known = np.where(sample.resource < len(problem.names), sample.resource, np.int32(UNKNOWN))
+    sample = sample._replace(resource=known)
     try:
         return policy_class(problem.policy).solve(problem, order, sample)
     except SolverError as error:

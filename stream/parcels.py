@@ -18,6 +18,7 @@ from shadowprice.stream.requests import Requests, join
 from shadowprice.stream.tables import split_bad
 
 _DAY = 86_400.0
+_YEAR = 366 * _DAY
 _NOTHING = join([])
 
 
@@ -113,7 +114,7 @@ def _arrow_parcel(record: Incoming, problem: Problem, now: float) -> Parcel:
     parcel = Parcel(record.offset + 1, requests=requests, records=[record])
     if problem.timed and len(times):
         times[np.isnan(times)] = record.timestamp / 1000
-        _checked_time(times.max(), record, max(now, times[0]) if math.isinf(now) else now)
+        _checked_time(times.max(), record, _checked_time(times[0], record, now))
         parcel.time = times[0]
     parcel.rejections = [Rejection(record, cause, row, request) for row, request, cause in bad]
     return parcel
@@ -121,9 +122,9 @@ def _arrow_parcel(record: Incoming, problem: Problem, now: float) -> Parcel:
 
 def _checked_time(time: float, record: Incoming, now: float) -> float:
     """A time far in the future would end every flight, day and hold, so it is refused."""
-    if math.isfinite(now) and time > max(record.timestamp / 1000 + _DAY, now + DAYS_KEPT * _DAY):
+    sent = record.timestamp / 1000
+    if time > (max(sent + _DAY, now + DAYS_KEPT * _DAY) if math.isfinite(now) else sent + _YEAR):
         raise InputError(
-            f"time {time:.0f} is over a day after the record's timestamp, "
-            f"and over {DAYS_KEPT} days after the job's clock"
+            f"time {time:.0f} is too far after the record's timestamp and the job's clock"
         )
     return max(now, time)

@@ -1,0 +1,84 @@
+"""What one exchange costs the dual actor, what follows from that, and the memory of open holds."""
+
+import tracemalloc
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import psutil
+import pyarrow as pa
+
+import shadowprice
+from benchmarks.measuring import RESOURCES, Line, problem_of, rate, sparse
+from shadowprice import traffic
+from shadowprice.cluster.ray_session import ray_session
+from shadowprice.cluster.shard import Shard
+
+SHARDS, STRIDE, ROUNDS = 100, 2000, 12
+# A shard of a job this large exchanges about this often when it is not kept busy.
+EXCHANGES_A_SECOND = 2.5
+
+
+def exchange() -> Iterator[Line]:
+    """A hundred shards in this process take turns with one real dual actor."""
+    batch = sparse(STRIDE * SHARDS).batch
+    horizon = 1000 * batch.size
+    problem = problem_of(traffic.budgets_for(batch, RESOURCES, 400), horizon)
+    with ray_session(None):
+        from shadowprice.cluster import actors
+        from shadowprice.cluster.dual import MOST_STRIDE
+
+        dual = actors.start(actors.DualActor, problem, [0] * SHARDS)
+        process = psutil.Process(int(actors.reply(dual.whereabouts.remote(), 300).split()[1]))
+        link = actors.RayLink(dual, 60)
+        shards = [Shard(problem, link, number) for number in range(SHARDS)]
+        for shard in 2 * shards:
+            shard.exchange()
+        for done in range(2 + ROUNDS):
+            if done == 2:
+                before = sum(process.cpu_times()[:2])
+            for number, shard in enumerate(shards):
+                part = batch.slice(number * STRIDE, (number + 1) * STRIDE)
+                shard.decide(part, np.empty(STRIDE, np.int64))
+                shard.committed()
+                shard.exchange()
+        cost = (sum(process.cpu_times()[:2]) - before) / (ROUNDS * SHARDS)
+    yield Line(
+        "One exchange, with every resource changed",
+        f"{cost * 1e3:.2f} ms of the dual's CPU",
+        "",
+        f"projection for one core: {1 / (cost * EXCHANGES_A_SECOND):.0f} shards, and "
+        f"{rate(MOST_STRIDE, cost)} requests",
+        "100 shards",
+    )
+
+
+def _held_mb(per_second: int, expiries: int, hold_seconds: int = 10) -> list[float]:
+    """The memory in use after each period of expiry, when no hold is ever settled."""
+    budget: dict[str, Any] = {"budget": float("inf"), "hold_seconds": hold_seconds}
+    allocator = shadowprice.Allocator(shadowprice.Problem({"held": budget}), "greedy")
+
+    count, sizes = per_second * hold_seconds, []
+    tracemalloc.start()
+    for period in range(expiries):
+        numbers = np.arange(period * count, (period + 1) * count)
+        times = pa.array((1e3 * (traffic.MIDNIGHT + numbers / per_second)).astype(np.int64))
+        table = {"request": numbers, "option": ["a"] * count, "reward": np.ones(count)}
+        table |= {"resource": ["held"] * count, "amount": np.ones(count)}
+        allocator.decide_batch(pa.table(table | {"time": times.cast(pa.timestamp("ms"))}))
+        sizes.append(tracemalloc.get_traced_memory()[0] / 1e6)
+    tracemalloc.stop()
+    return sizes
+
+
+def holds() -> Iterator[Line]:
+    _held_mb(10, 1)
+    for per_second in (2000, 20_000):
+        sizes = _held_mb(per_second, 8)
+        yield Line(
+            f"Memory of 10-second holds at {per_second:,} a second",
+            f"{sizes[-1]:.0f} MB after 8 expiries",
+            f"{sizes[3]:.0f} MB after 4",
+            f"{sizes[-1] / sizes[3]:.2f} times as much",
+            "bounded",
+        )

@@ -1,0 +1,119 @@
+"""What the speed benchmarks share: their traffic, their timing, and a line of results."""
+
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from shadowprice import traffic
+from shadowprice.algos.arrays import Floats
+from shadowprice.algos.problem import Problem
+from shadowprice.stream.requests import Requests
+from shadowprice.stream.tables import requests_table
+
+OPTIONS, RESOURCES = 8, 1000
+_PIECE = 250_000
+
+
+class Line(NamedTuple):
+    """A row of the table."""
+
+    path: str
+    ours: str
+    baseline: str = ""
+    ratio: str = ""
+    target: str = ""
+
+
+class Process(NamedTuple):
+    """A finished command."""
+
+    seconds: float
+    peak_mb: float
+    output: str
+
+
+def sparse(requests: int, resources: int = RESOURCES, seed: int = 0) -> Requests:
+    """Requests of 8 options that each use one resource, without times."""
+    made = traffic.generate(requests, resources, OPTIONS, seed=seed)
+    made.batch.time[:] = np.nan
+    return made
+
+
+def problem_of(budgets: Floats, horizon: int) -> Problem:
+    """The default policy on these budgets."""
+    names = traffic.campaigns(len(budgets))
+    entries = [("benchmark", *pair) for pair in zip(names, budgets.tolist(), strict=True)]
+    return Problem("benchmark", {"horizon": horizon}, entries)
+
+
+def pieces(requests: int, resources: int) -> Iterator[Requests]:
+    """A long stream, a piece at a time."""
+    for number, begin in enumerate(range(0, requests, _PIECE)):
+        piece = sparse(min(_PIECE, requests - begin), resources, number)
+        yield piece._replace(ids=pc.binary_join_element_wise(f"p{number}", piece.ids, ""))
+
+
+def write_problem(folder: Path, requests: int, resources: int) -> Path:
+    """The problem file for `pieces`."""
+    sample = sparse(min(requests, 1_000_000), resources).batch
+    budgets = traffic.budgets_for(sample, resources, 0.4 * requests / sample.size)
+    rows = zip(traffic.campaigns(resources), budgets, strict=True)
+    (folder / "budgets.csv").write_text(
+        "resource,budget\n" + "".join(f"{a},{b}\n" for a, b in rows)
+    )
+    (folder / "problem.toml").write_text(f'horizon = {requests}\nresources = "budgets.csv"\n')
+    return folder / "problem.toml"
+
+
+def write_log(folder: Path, requests: int, resources: int) -> Path:
+    """`pieces` as Parquet, with plain text columns as other tools write them."""
+    text, number, names = pa.string(), pa.float64(), pa.array(traffic.campaigns(resources))
+    columns = {"request": text, "option": text, "reward": number, "resource": text}
+    schema = pa.schema(columns | {"amount": number})
+    with pq.ParquetWriter(folder / "log.parquet", schema) as writer:
+        for piece in pieces(requests, resources):
+            writer.write_table(requests_table(piece, names).cast(schema))
+    return folder / "log.parquet"
+
+
+def in_turn(runs: Sequence[Callable[[], float]], rounds: int = 5) -> list[float]:
+    """The median of what each gives. They take turns, so that drift in the machine hits all."""
+    results = [[run() for run in runs] for _ in range(rounds)]
+    return [median(column) for column in zip(*results, strict=True)]
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    """How long a call takes."""
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def run_process(*command: object, **environment: str) -> Process:
+    """Run a command to its end."""
+    with tempfile.TemporaryFile("w+") as output:
+        began = time.perf_counter()
+        child = subprocess.Popen(
+            list(map(str, command)), stdout=output, env=os.environ | environment
+        )
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds, child.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
+        if child.returncode:
+            raise subprocess.CalledProcessError(child.returncode, child.args)
+        output.seek(0)
+        return Process(seconds, usage.ru_maxrss / 1024, output.read())
+
+
+def rate(count: float, seconds: float) -> str:
+    """So many a second, to three digits."""
+    return f"{float(f'{count / seconds:.3g}'):,.0f}/s"

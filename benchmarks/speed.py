@@ -1,0 +1,36 @@
+"""Every speed figure, each beside its baseline in the same run, as a Markdown table.
+
+python -m benchmarks.speed [PART ...]
+"""
+
+import argparse
+
+from benchmarks import deciding, exchanging, replaying, streaming
+
+PARTS = {
+    "batches": deciding.batches,
+    "dense": deciding.dense_batches,
+    "singles": deciding.singles,
+    "replay": replaying.whole_process,
+    "optimum": replaying.optimum,
+    "kafka": streaming.throughput_and_latency,
+    "exchange": exchanging.exchange,
+    "holds": exchanging.holds,
+    "scale": replaying.scale,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
+    names = parser.parse_args().parts or list(PARTS)
+    if unknown := set(names) - set(PARTS):
+        parser.error(f"unknown part {min(unknown)}")
+    print("| Path | Measured | Baseline | Ratio | Target |\n|---|---|---|---|---|")
+    for name in names:
+        for line in PARTS[name]():
+            print("|", " | ".join(line), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
