@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint types bench
 
-demo: .venv/installed
+demo: .venv/compiled
 	$(BIN)/shadowprice demo
 
 test: .venv/installed .venv/installed-dev
@@ -29,6 +29,11 @@ bench: .venv/installed-dev
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable .
+	touch $@
+
+.venv/compiled: .venv/installed
+	@echo "Compiling the policies, once"
+	$(BIN)/python -c 'from shadowprice.cluster.warming import warm; [warm(x) for x in ("adaptive", "greedy", "mirror-descent")]'
 	touch $@
 
 .venv/installed-dev: .venv/installed

@@ -8,8 +8,9 @@ is 1 until the errors keep one sign, which means that the traffic has shifted. A
 when its resource is offered, and step and aim are worked out again every few offers.
 """
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ import numpy as np
 from shadowprice.algos import pacing, resolving, row_prices
 from shadowprice.algos.arrays import Floats, Ints, Record, Records
 from shadowprice.algos.batch import Batch
-from shadowprice.algos.jit import inline, kernel
+from shadowprice.algos.jit import inline, kernel, unchecked
 from shadowprice.algos.loop import Frame, run
 from shadowprice.algos.policy import Arrays, Due, Evidence, Policy, records, require_end
 from shadowprice.algos.problem import Problem
@@ -32,7 +33,8 @@ _ERROR_MEMORY = 2.5
 _LAG_MEMORY = 3.0
 _LAG_DAMPING = 1.0
 _THINNEST_MARGIN = 0.15
-_UPDATE_SHARE = 0.05
+_UPDATE_SHARE = 0.15
+_MIDDAY = 0.2  # of a daily cap is left, at least, while the price counts as usual
 _OUTLIER = 10.0
 
 
@@ -134,6 +136,10 @@ def _set_step(
         cell.step = pull * (0.3 * cell.price + 0.7 * worth)
         cell.decay = cell.step * pace.aim
         cell.due = _interval(pace)
+        if capped and pace.span > _MIDDAY * day.cap / (rule.unit * pace.size):
+            pace.usual += (
+                (cell.price - pace.usual) * cell.used / (cell.used + pace.span * pace.size / 4)
+            )
     cell.offered = cell.squares = cell.earned = cell.used = cell.gained = 0.0
 
 
@@ -141,7 +147,8 @@ def _set_step(
 def _interval(pace: Record) -> float:
     """The amount to be offered before the next update: more, the less can change meanwhile."""
     one_use = pace.size / min(max(pace.aim, 0.02), 1.0)
-    uses = max(min((pace.span - 1) / 8, _UPDATE_SHARE * math.sqrt(pace.span)), 1.0)
+    calm = _UPDATE_SHARE / (1 + pace.error**2 / (pace.variance + 1))
+    uses = max(min((pace.span - 1) / 8, calm * math.sqrt(pace.span)), 1.0)
     early = max(pace.total / 8, min(pace.total, one_use))
     return float(min(uses * one_use, early))
 
@@ -222,6 +229,7 @@ class Adaptive(Policy):
                 "variance",
                 "aided",
                 "shifted_at",
+                "usual",
             ),
             records(terms.size, *row_prices.FIELDS),
             records(1, *row_prices.HEAD_FIELDS, *resolving.HEAD_FIELDS),
@@ -231,6 +239,11 @@ class Adaptive(Policy):
 
     def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
         return _decide(self.state, frame, batch, choice)
+
+    def decider(
+        self, frame: Frame, batch: Batch, choice: Ints
+    ) -> Callable[[Frame, Batch, Ints], int]:
+        return functools.partial(unchecked(_decide, self.state, frame, batch, choice), self.state)
 
     def absorb(self, frame: Frame, evidence: Evidence) -> None:
         _absorb(self.state, frame, evidence.resources, evidence.cells, evidence.reward)
@@ -245,6 +258,12 @@ class Adaptive(Policy):
     def edited(self, frame: Frame, resources: Ints) -> None:
         cells, paces = self.state.cells, self.state.paces
         cells["due"][resources] = 0
+        if len(frame.day):
+            # A day's last prices fall to spend what is left, and would start the next with a rush.
+            fresh = resources[frame.day["charged"][resources] == 0]
+            cells["price"][fresh] = np.where(paces["usual"] > 0, paces["usual"], cells["price"])[
+                fresh
+            ]
         new = resources[paces["total"][resources] == 0]
         paces["last"][new] = frame.clock["requests"][0]
 

@@ -43,6 +43,11 @@ def template(function: F) -> F:
     return cast(F, numba.njit(inline="always")(function))
 
 
+def unchecked(function: F, *arguments: object) -> F:
+    """The compiled function for these arguments. It saves the time of checking their types."""
+    return cast(F, cast(Any, function).compile(tuple(map(numba.typeof, arguments))))
+
+
 def _prefetch(context: Any, array: Any, index: Any) -> Any:
     """Start loading both ends of `array[index]` into the processor's cache. It never faults."""
 

@@ -7,7 +7,7 @@ takes the real steps, and quotes the result back.
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -80,6 +80,12 @@ class Policy(ABC):
     @abstractmethod
     def prices(self, frame: Frame) -> Floats:
         """What one unit of each resource costs now."""
+
+    def decider(
+        self, frame: Frame, batch: Batch, choice: Ints
+    ) -> Callable[[Frame, Batch, Ints], int]:
+        """`decide`, or a quicker call that takes only arguments of exactly these types."""
+        return self.decide
 
     def due(self, frame: Frame) -> Due:
         """When to call `order` next."""

@@ -86,7 +86,7 @@ class Problem:
         return [
             each.name
             for each in (() if self.bounded else self.resources)
-            if each.pacing == "even" and each.budget < math.inf == min(each.end, each.daily_cap)
+            if each.pacing == "even" and 0 < each.budget < math.inf == min(each.end, each.daily_cap)
         ]
 
     def column(self, key: str) -> Floats:

@@ -103,6 +103,7 @@ def order(
         "progress": progress(clock),
         "spent": spent,
         "left": left / billed,
+        "spent_out": left <= 0.1 * paces["size"],
         "offered": seen,
         "aim": np.where(paces["total"] > 0, paces["aim"], MOST_AIM),
         "price": cells["price"].copy(),
@@ -122,8 +123,9 @@ def solve(problem: Problem, order: Arrays, sample: Batch) -> Arrays:
 
 def _solve_sample(problem: Problem, order: Arrays, sample: Batch) -> Arrays:
     size = len(order["aim"])
-    # The options of a resource that is paused or out of flight are of no use from now on.
+    # The options of a resource that is spent, paused or out of flight are of no use from now on.
     closed = (order["now"] < problem.openings()) | (order["now"] >= problem.column("end"))
+    closed |= order["spent_out"]
     known = (sample.resource != UNKNOWN) & ~closed[sample.resource]
     sample = sample._replace(resource=np.where(known, sample.resource, np.int32(UNKNOWN)))
     offered = sums(sample.resource[known], sample.amount[known], size)

@@ -4,19 +4,20 @@ import dataclasses
 import math
 import os
 import time as wall
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
-from shadowprice.algos.arrays import Floats
+from shadowprice.algos.arrays import Floats, Ints
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.edits import apply_edit
 from shadowprice.algos.errors import InputError
 from shadowprice.algos.explanation import explain
 from shadowprice.algos.holds import Holds
+from shadowprice.algos.loop import Frame
 from shadowprice.algos.problem import plain
 from shadowprice.cluster.solo import Solo
 from shadowprice.cluster.timeline import play
@@ -52,6 +53,7 @@ class Allocator:
     def _begin(self, solo: Solo, holds: Holds) -> None:
         self._solo, self._holds = solo, holds
         self._tape, self._choice = Tape(), np.zeros(1, np.int64)
+        self._quick: Callable[[Frame, Batch, Ints], int] | None = None
 
     def decide(self, request: Mapping[str, Any]) -> dict[str, Any]:
         """The decision on one request. Both have the form of the Kafka messages."""
@@ -59,7 +61,10 @@ class Allocator:
         problem = solo.engine.problem
         message, time = self._request(request)
         batch = self._write(message, time)
-        if problem.settled or not solo.engine.step(batch, choice):
+        if self._quick is None:
+            self._quick = solo.engine.policy.decider(solo.engine.frame, batch, choice)
+        # The loop declines a request that opens a day, or at which a program is due.
+        if problem.settled or not self._quick(solo.engine.frame, batch, choice):
             solo.sampler.add(self._tape.take(but_last=True))
             choice, _ = play(solo, self._holds, batch, lambda: [str(message.id)])
         option = choice.item()
@@ -112,6 +117,7 @@ class Allocator:
         """Change these keys of a resource (new with `add=True`), or the job's end or horizon."""
         edit = plain(keys) | ({} if resource is None else {"resource": resource})
         self._solo.follow(apply_edit("the edit", self._solo.problem, edit))
+        self._quick = None
 
     @property
     def reward(self) -> float:

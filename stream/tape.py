@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import repeat
-from struct import pack_into
+from struct import pack, pack_into
 
 import numpy as np
 
@@ -25,27 +25,36 @@ class Tape:
             np.empty(self._uses),
             np.empty(_REQUESTS),
         )
-        self._raw = [array.data for array in self._all[1:5]]
+        self._raw = [array.data.cast("B") for array in self._all[1:5]]
+        self._names: list[str] = []
+        self._index: Mapping[str, int] = {}
+        self._positions = b""
         self._request = self._option = self._use = self._taken = 0
 
     def write(self, options: list[Option], time: float, index: Mapping[str, int]) -> Batch | None:
         """A batch of this one request, or None if there is no room for it."""
         names: list[str] = []
         amounts: list[float] = []
-        rewards, ends, use = [], [], self._use
+        rewards, ends = [], []
+        end = use = self._use
         for option in options:
-            names += option.use
-            amounts += option.use.values()
+            used = option.use
+            names += used
+            amounts += used.values()
             rewards.append(option.reward)
-            ends.append(use + len(names))
+            ends.append(end := end + len(used))
         request, first, count, uses = self._request, self._option, len(options), len(names)
         if request == _REQUESTS or first + count > self._options or use + uses > self._uses:
             return None
         option_start, reward, use_start, resource, amount, times = self._all
         raw = self._raw
+        # Dense requests name the same resources time after time.
+        if names != self._names or index is not self._index:
+            positions = map(index.get, names, repeat(UNKNOWN))
+            self._names, self._index, self._positions = names, index, pack(f"{uses}i", *positions)
         pack_into(f"{count}d", raw[0], 8 * first, *rewards)
         pack_into(f"{count}q", raw[1], 8 * first + 8, *ends)
-        pack_into(f"{uses}i", raw[2], 4 * use, *map(index.get, names, repeat(UNKNOWN)))
+        raw[2][4 * use : 4 * end] = self._positions
         pack_into(f"{uses}d", raw[3], 8 * use, *amounts)
         option_start[request + 1] = self._option = first + count
         times[request] = time

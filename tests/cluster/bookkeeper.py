@@ -141,7 +141,11 @@ class Bookkeeper:
         else:
             self._answer(_source(record), outcome)
         if outcome in ("repeated", "late", "unknown"):
-            missed = name in self.holds and self.requests[name]["source"] < _source(record)
+            # A hold is known only on its request's partition.
+            partition, offset = _source(record)
+            missed = name in self.holds and (
+                (partition, 0) <= self.requests[name]["source"] < (partition, offset)
+            )
             require(not released and not missed, f"the event for {name} is not {outcome}")
             return
         require(name in self.holds, f"{name} is {outcome} and holds nothing")
