@@ -48,7 +48,7 @@ def exchange() -> Iterator[Line]:
         f"{cost * 1e3:.2f} ms of the dual's CPU",
         "",
         f"projection for one core: {1 / (cost * EXCHANGES_A_SECOND):.0f} shards, and "
-        f"{rate(MOST_STRIDE, cost)} requests",
+        f"{rate(MOST_STRIDE, cost)} at {MOST_STRIDE:,} requests an exchange",
         "100 shards",
     )
 

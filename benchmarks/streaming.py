@@ -27,7 +27,7 @@ from shadowprice.stream.local_broker import LocalBroker
 from shadowprice.stream.topics import Topics
 
 JSON_REQUESTS, ARROW_REQUESTS = 150_000, 2_000_000
-LIVE_RATE, LIVE_SECONDS = 2000, 20
+LIVE_RATE, LIVE_SECONDS, FIRST_SECONDS = 2000, 30, 10
 HORIZON = 20_000_000  # the streams are stretches of a day's job
 PATIENCE_S = 300
 
@@ -134,7 +134,7 @@ def _latencies(bootstrap: str, problem: Path) -> np.ndarray:
     return seen - sent
 
 
-def throughput_and_latency() -> Iterator[Line]:
+def throughput() -> Iterator[Line]:
     with tempfile.TemporaryDirectory() as folder:
         problem = write_problem(Path(folder), HORIZON, RESOURCES)
         with LocalBroker(Path(folder, "kafka"), require_apache=True) as broker:
@@ -155,6 +155,18 @@ def throughput_and_latency() -> Iterator[Line]:
                 f"{ARROW_REQUESTS / arrow * ours / JSON_REQUESTS:.1f} times its rate",
                 "at least 10",
             )
-            p50, p99 = np.percentile(_latencies(broker.bootstrap, problem), [50, 99])
-            path = f"Send to committed decision, {LIVE_RATE:,} a second"
-            yield Line(path, f"p50 {p50:.0f} ms, p99 {p99:.0f} ms", target="p99 under 100 ms")
+
+
+def latency() -> Iterator[Line]:
+    with tempfile.TemporaryDirectory() as folder:
+        problem = write_problem(Path(folder), HORIZON, RESOURCES)
+        with LocalBroker(Path(folder, "kafka"), require_apache=True) as broker:
+            first, later = np.split(
+                _latencies(broker.bootstrap, problem), [LIVE_RATE * FIRST_SECONDS]
+            )
+    for path, times, target in (
+        (f"Send to committed decision, {LIVE_RATE:,} a second", later, "p99 under 100 ms"),
+        (f"The same, in the first {FIRST_SECONDS} s of a new job and broker", first, ""),
+    ):
+        p50, p99 = np.percentile(times, [50, 99])
+        yield Line(path, f"p50 {p50:.0f} ms, p99 {p99:.0f} ms", target=target)

@@ -23,7 +23,7 @@ from shadowprice.cluster.leases import Leases
 
 # The shards together decide this share of the way come, or the way to go, between two exchanges.
 _ROUND_SHARE = 0.02
-_NEAR_END, _NEAR_DAY_END = 0.02, 0.1
+_NEAR_START, _NEAR_END, _NEAR_DAY_END = 0.001, 0.02, 0.1
 MOST_STRIDE = 16_384
 _SILENT_ROUNDS = 50
 
@@ -169,18 +169,25 @@ class Dual:
             self._priced_at[evidence.resources] = self._moment
             self._priced_at[engine.problem.terms.row_resource] = self._moment
         if self._moment % shards == 0 or report.whole:
-            done = clock["requests"]
-            way = min(done, max(requests_left(clock), _NEAR_END * done, done - clock["horizon"]))
-            if engine.problem.capped:
-                # Each day ends as a job does.
-                today = (
-                    requests_until(clock, clock["now"] + 86_400),
-                    requests_until(clock, clock["day_end"]),
-                )
-                way = min(way, max(_NEAR_DAY_END * today[0], today[1]))
-            self._stride = int(min(max(_ROUND_SHARE * way / shards, 1), MOST_STRIDE))
+            self._stride = int(min(max(_ROUND_SHARE * self._way() / shards, 1), MOST_STRIDE))
             near = engine.until_due() <= engine.policy.SAMPLE_USES + 2 * shards * self._stride
             self._sampling = near and engine.policy.worth_sampling(engine.frame)
+
+    def _way(self) -> float:
+        """The requests come or to go, whichever are fewer, but not so few as to stall a shard."""
+        clock = self.engine.clock
+        done = clock["requests"]
+        ahead = requests_left(clock)
+        way = max(done, _NEAR_START * ahead) if math.isfinite(ahead) else done
+        way = min(way, max(ahead, _NEAR_END * done, done - clock["horizon"]))
+        if self.engine.problem.capped:
+            # Each day ends as a job does.
+            today = (
+                requests_until(clock, clock["now"] + 86_400),
+                requests_until(clock, clock["day_end"]),
+            )
+            way = min(way, max(_NEAR_DAY_END * today[0], today[1]))
+        return float(way)
 
     def _renewals(self, member: _Member, report: Report, since: int) -> Pages:
         pages: Pages = {}
