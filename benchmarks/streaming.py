@@ -1,6 +1,7 @@
 """Kafka to Ray to Kafka: throughput beside a bare kafka-python loop, and latency."""
 
 import contextlib
+import gc
 import json
 import multiprocessing
 import subprocess
@@ -121,6 +122,7 @@ def _latencies(bootstrap: str, problem: Path) -> np.ndarray:
     feeder = multiprocessing.get_context("spawn").Process(target=_feed, args=arguments)
     with _running(store, problem), Reader(store.connection) as reader:
         reader.assign({place: 0})
+        gc.freeze()  # A pause in this reader would pass for the job's.
         feeder.start()
         done, end = 0, time.monotonic() + PATIENCE_S
         while done < count and time.monotonic() < end:

@@ -1,5 +1,6 @@
 """Load or compile a policy's kernels before any request has to wait for them."""
 
+import gc
 import math
 import time
 
@@ -52,3 +53,6 @@ def warm(policy: str, programs: bool = True) -> None:
             dual.apply(0, sampler.solve(small, order))
     dual.standing()
     ticks(1.0, 1.0)
+    # The compiler leaves so many objects that each full collection would hold requests up.
+    gc.collect()
+    gc.freeze()
