@@ -108,10 +108,17 @@ def run(
                     prefetch(cells, batch.resource[use + np.uint64(_AHEAD)])
                 surplus -= amount * offer(state, frame, resource, amount, share)
             frame.surplus[option - np.uint64(first)] = surplus
-            if surplus > most:
-                best, most = int(np.int64(option)), surplus
-        # The best option nearly always fits, so the ledger is not read for the others.
-        if best < 0 or not fits(frame, batch, best, time):
+            # As arithmetic, since the processor could not predict a branch here.
+            best += (surplus > most) * (int(np.int64(option)) - best)
+            most = surplus if surplus > most else most
+        # The best option nearly always fits, so the ledger is not read for the others. If none
+        # is worth its cost, any one that fits shows that the price was the reason.
+        tried = best if best >= 0 else first
+        if (
+            first == end
+            or math.isnan(frame.surplus[tried - first])
+            or not fits(frame, batch, tried, time)
+        ):
             best = _best_that_fits(frame, batch, first, end, time, bar)
         choice[done] = best
         reward = 0.0
@@ -131,8 +138,8 @@ def run(
 @inline
 def fits(frame: Frame, batch: Batch, option: int, time: float) -> bool:
     """Whether every resource of an option is in flight and has room for it."""
-    for use in range(batch.use_start[option], batch.use_start[option + 1]):
-        resource = batch.resource[use]
+    for use in range(np.uint64(batch.use_start[option]), np.uint64(batch.use_start[option + 1])):
+        resource = np.uint32(batch.resource[use])
         rule, life = frame.rules[resource], frame.life[resource]
         charge = ticks(batch.amount[use], rule.unit)
         if time < rule.start or time >= rule.end or rule.start == math.inf:
