@@ -7,8 +7,8 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 demo: .venv/compiled
 	$(BIN)/shadowprice demo
 
-test: .venv/installed .venv/installed-dev
-	$(BIN)/pytest $(ARGS)
+test: .venv/installed-dev .venv/compiled
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: types
 	$(BIN)/ruff check .

@@ -1,7 +1,8 @@
 """A policy, a ledger and a clock, wired to the loop. Allocators, shards and the dual have one."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -109,6 +110,21 @@ class Engine:
                 view[:] = before
 
         return undo
+
+    @contextlib.contextmanager
+    def rehearsal(self, time: float) -> Iterator[None]:
+        """Steps at this time, which stop for nothing and leave no trace, not even a new day."""
+        ledger, unturn = self.ledger, self.undoer()
+        kept = self.frame, self.day, dict(ledger.books), ledger.first_day
+        self.turn_to(time)
+        undo = self.undoer()
+        self.head["stop_requests"] = self.head["stop_time"] = math.inf
+        try:
+            yield
+        finally:
+            undo()
+            unturn()
+            self.frame, self.day, ledger.books, ledger.first_day = kept
 
     def until_due(self) -> float:
         """About how many requests remain before the policy wants the sampler."""

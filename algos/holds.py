@@ -10,6 +10,9 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from shadowprice.algos.arrays import Floats
 from shadowprice.algos.ledger import ticks
 from shadowprice.algos.problem import Problem
 
@@ -47,10 +50,13 @@ class Hold(NamedTuple):
 
 
 class Holds:
-    """The holds of one ordered stream of requests, whose own times are the clock."""
+    """The holds of one ordered stream of requests, whose own times are the clock.
+
+    Those of a Kafka partition are `tracked`: they note what has changed since the last commit.
+    """
 
     def __init__(self, tracked: bool = False) -> None:
-        self.now = -math.inf
+        self.now = self._previous = -math.inf
         self.by_request: dict[str, Hold] = {}
         self.changed: set[str] | None = set() if tracked else None
         self._ending: dict[int, list[str]] = {}
@@ -60,6 +66,19 @@ class Holds:
     def next_end(self) -> float:
         """The first time at which `advance` has work to do."""
         return self._seconds[0] if self._seconds else math.inf
+
+    def clock(self, times: Floats) -> Floats:
+        """The time that has passed at each of the next requests.
+
+        On a stream with many writers, a time counts only once a second request bears it out. One
+        wrong clock would otherwise release every open hold, to be spent again.
+        """
+        if not len(times):
+            return times
+        before = np.append(times[0] if math.isinf(self.now) else self._previous, times[:-1])
+        self._previous = times[-1]
+        borne_out = np.minimum(times, before) if self.changed is not None else times
+        return np.maximum.accumulate(np.maximum(borne_out, self.now))
 
     def put(self, request: str, hold: Hold | None) -> None:
         """Set or drop a request's hold."""

@@ -89,15 +89,9 @@ class Allocator:
         engine = self._solo.engine
         message, time = self._request(request)
         batch = to_requests([message], engine.problem.index).batch._replace(time=np.full(1, time))
-        if engine.problem.capped:
-            engine.turn_to(time)
-        undo = engine.undoer()
-        try:
-            engine.head["stop_requests"] = engine.head["stop_time"] = math.inf
+        with engine.rehearsal(time):
             engine.step(batch, self._choice)
             return self._explained(message, batch, self._choice.item())
-        finally:
-            undo()
 
     def settle(
         self,

@@ -46,13 +46,9 @@ def audit_of(store: KafkaStore) -> dict[str, Any]:
                     audit.answer(role, record, topics.requests)
         for partition, (first, _) in store.request_bounds().items():
             lane = state.lanes.get(partition, Lane())
-            start = max(first, 0 if whole else audit.earliest.get(partition, lane.offset))
-            for record in (
-                reader.scan(topics.requests, partition, start, lane.offset)
-                if start < lane.offset
-                else ()
-            ):
-                audit.request(record)
+            if first < lane.offset:
+                for record in reader.scan(topics.requests, partition, first, lane.offset):
+                    audit.request(record, whole)
     if audit.ahead:
         later = ShardState.total(store.read(), job.writers).lanes
         for partition, offset in audit.ahead.items():
@@ -79,7 +75,6 @@ class Audit:
         self._answers: dict[tuple[int, int], Any] = defaultdict(lambda: np.zeros(_PAGE, np.int32))
         self._refused_whole: set[tuple[int, int]] = set()
         self._reward, self.decisions = 0.0, 0
-        self.earliest: dict[int, int] = {}  # by partition, the first offset with an answer
         self.ahead: dict[int, int] = {}  # and the last one that the state does not cover
         self.counts: Counter[str] = Counter()
         self.findings: list[str] = []
@@ -99,7 +94,6 @@ class Audit:
         if offset >= self._lane(partition).offset:
             self.ahead[partition] = max(self.ahead.get(partition, 0), offset)
             return False
-        self.earliest[partition] = min(self.earliest.get(partition, offset), offset)
         self._answers[partition, offset // _PAGE][offset % _PAGE] += count
         return True
 
@@ -163,8 +157,8 @@ class Audit:
             for each in value["released"]:
                 self._add(self._released, each["resource"], each["amount"], each.get("day"))
 
-    def request(self, record: ConsumerRecord) -> None:
-        """Check that a record that the state covers has been answered exactly once."""
+    def request(self, record: ConsumerRecord, whole: bool = True) -> None:
+        """Check that a record is answered once. Unless answers are `whole`, it may have none."""
         partition, offset, expected = record.partition, record.offset, 1
         if is_arrow(record.headers) and (partition, offset) not in self._refused_whole:
             try:
@@ -173,7 +167,7 @@ class Audit:
             except (InputError, pa.ArrowException):
                 expected = 1
         found = self._answers[partition, offset // _PAGE][offset % _PAGE]
-        if found != expected:
+        if found > expected or (whole and found < expected):
             text = f"partition {partition} offset {offset} has {found} answers, not {expected}"
             self.find("missing" if found < expected else "doubled", text)
 

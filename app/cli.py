@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import signal
@@ -25,6 +26,8 @@ POLICY_HELP = (
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit code."""
     options = parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     _log_to_stderr(timestamps=options.command == "run")
     # A terminated command then cleans up just as an interrupted one does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

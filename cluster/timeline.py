@@ -44,7 +44,7 @@ def play(
         for _, event in events:
             outcomes += holds.settle(event, problem, decider.close)
         return choice, outcomes
-    ids, clock = names(), np.maximum.accumulate(np.maximum(batch.time, holds.now))
+    ids, clock = names(), holds.clock(batch.time)
     done = applied = 0
     while True:
         while applied < len(events) and events[applied][0] <= done:
@@ -61,9 +61,8 @@ def play(
         decider.decide(batch.slice(done, end), choice[done:end])
         for request, option in enumerate(choice[done:end].tolist(), done):
             if option >= 0:
-                hold(
-                    holds, problem, batch, option, ids[request], batch.time[request], clock[request]
-                )
+                time = batch.time[request]
+                hold(holds, problem, batch, option, ids[request], time, max(clock[request], time))
         holds.now, done = clock[end - 1], end
 
 

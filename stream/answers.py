@@ -20,11 +20,12 @@ from shadowprice.algos.problem import Problem
 from shadowprice.stream.arrow_messages import CONTENT_TYPE, answers_table, write_message
 from shadowprice.stream.messages import Message
 from shadowprice.stream.parcels import Parcel, Rejection
-from shadowprice.stream.requests import MAX_MESSAGE_BYTES, Requests
+from shadowprice.stream.requests import Requests
 from shadowprice.stream.topics import Outgoing, Topics
 
 _encode = msgspec.json.Encoder().encode
-_ANSWER_BYTES = 2_000_000
+# Both keep a record within the 1 MB of a topic that somebody else has created.
+_ANSWER_BYTES, _QUOTED_BYTES = 800_000, 150_000
 
 
 def decision(message: Message, option: int) -> dict[str, Any]:
@@ -122,7 +123,7 @@ def rejection(topics: Topics, topic: str, partition: int, rejected: Rejection) -
         value |= {"row": rejected.row, "request": rejected.request}
     value["cause"] = rejected.cause[:2000]
     if rejected.row is None:
-        payload = (record.value or b"")[: MAX_MESSAGE_BYTES + 200_000]
+        payload = (record.value or b"")[:_QUOTED_BYTES]
         try:
             value["message"] = payload.decode()
         except UnicodeDecodeError:

@@ -13,7 +13,7 @@ from shadowprice.algos.holds import Settlement
 from shadowprice.algos.ledger import DAYS_KEPT
 from shadowprice.algos.problem import Problem
 from shadowprice.stream.arrow_messages import is_arrow, read_message
-from shadowprice.stream.messages import Message, decode, to_requests, to_settlement
+from shadowprice.stream.messages import LATEST, Message, decode, to_requests, to_settlement
 from shadowprice.stream.requests import Requests, join
 from shadowprice.stream.tables import split_bad
 
@@ -77,7 +77,7 @@ def parcels(records: Iterable[Incoming], problem: Problem, now: float) -> Iterat
                 parcel = Parcel()
                 continue
             message = decode(record.value or b"", zone)
-            if message.options is not None and span < math.inf:
+            if message.options is not None and (problem.timed or message.time is not None):
                 message.time = message.seconds(record.timestamp / 1000)
                 now = _checked_time(message.time, record, now)
         except InputError as error:
@@ -112,7 +112,7 @@ def _arrow_parcel(record: Incoming, problem: Problem, now: float) -> Parcel:
         raise InputError(f"not an Arrow stream of the log's columns: {error}") from None
     times = requests.batch.time
     parcel = Parcel(record.offset + 1, requests=requests, records=[record])
-    if problem.timed and len(times):
+    if len(times) and (problem.timed or not np.isnan(times).all()):
         times[np.isnan(times)] = record.timestamp / 1000
         _checked_time(times.max(), record, _checked_time(times[0], record, now))
         parcel.time = times[0]
@@ -123,7 +123,8 @@ def _arrow_parcel(record: Incoming, problem: Problem, now: float) -> Parcel:
 def _checked_time(time: float, record: Incoming, now: float) -> float:
     """A time far in the future would end every flight, day and hold, so it is refused."""
     sent = record.timestamp / 1000
-    if time > (max(sent + _DAY, now + DAYS_KEPT * _DAY) if math.isfinite(now) else sent + _YEAR):
+    limit = max(sent + _DAY, now + DAYS_KEPT * _DAY) if math.isfinite(now) else sent + _YEAR
+    if time > min(limit, LATEST):
         raise InputError(
             f"time {time:.0f} is too far after the record's timestamp and the job's clock"
         )

@@ -19,7 +19,9 @@ def _as_text(result: Mapping[str, Any]) -> str:
     verdict = "clean" if result["clean"] else f"FAULTS ({counts_text(result['faults'])})"
     lines = [f"{verdict}: {result['decisions']:,} decisions, reward {figure(result['reward'])}"]
     if not result["whole"]:
-        lines.append("retention has deleted early answers, so budgets were checked by the state")
+        lines.append(
+            "retention has deleted early answers, so only the state and doubles were checked"
+        )
     if result["lost"]:
         lines.append(f"{result['lost']:,} offsets were lost to retention, and skipped on request")
     return table(([line] for line in (*lines, *result["findings"])), "<")

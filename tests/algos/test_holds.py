@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from shadowprice.algos.holds import Holds, Settlement
@@ -62,3 +63,10 @@ def test_an_id_that_keeps_coming_takes_no_more_room():
         holds.advance(second, till)
         holds.open("q", second, 60, ((0, 0, 5),))
     assert holds.by_request == {"q": (259, 60, "open", ((0, 0, 500),))}
+
+
+def test_one_time_far_ahead_does_not_move_a_partitions_clock():
+    holds = Holds(tracked=True)
+    assert holds.clock(np.array([10.0, 20, 9000])).tolist() == [10, 10, 20]
+    holds.now = 20.0
+    assert holds.clock(np.array([30.0, 9000, 9001])).tolist() == [30, 30, 9000]

@@ -203,3 +203,13 @@ def test_a_file_that_cannot_be_loaded_says_why(spoil, cause, tmp_path):
     (tmp_path / "saved").write_bytes(spoil((SAMPLES / "allocator-1.bin").read_bytes()))
     with pytest.raises(InputError, match=cause):
         Allocator.load(tmp_path / "saved")
+
+
+def test_explaining_a_request_of_another_day_leaves_no_trace(tmp_path):
+    one = Allocator(Problem({"x": {"budget": math.inf, "daily_cap": 20}}))
+    for at, each in enumerate(stream(300, ["x"])):
+        one.decide(each | {"time": NOON + 100 * at})
+    one.save(tmp_path / "before")
+    assert one.explain(request("q", (99, {"x": 19}), time=NOON + 86_400))[0]["verdict"] == "chosen"
+    one.save(tmp_path / "after")
+    assert (tmp_path / "before").read_bytes() == (tmp_path / "after").read_bytes()

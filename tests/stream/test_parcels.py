@@ -45,7 +45,7 @@ def test_a_request_without_a_time_takes_its_records():
 def test_a_time_far_ahead_is_rejected_in_either_form():
     (parcel,) = decoded(bid("q", a=1) | {"time": NOON + 8 * DAY}, table([1], time=NOON + 8 * DAY))
     assert parcel.requests.batch.size == 0
-    assert ["7 days after the job's clock" in x.cause for x in parcel.rejections] == [True, True]
+    assert ["too far after" in x.cause for x in parcel.rejections] == [True, True]
 
 
 def test_a_request_to_explain_and_a_much_later_one_start_parcels():
