@@ -1,8 +1,8 @@
 """What the speed benchmarks share: their traffic, their timing, and a line of results."""
 
-import os
+import json
 import subprocess
-import tempfile
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -22,6 +22,13 @@ from shadowprice.stream.tables import requests_table
 
 OPTIONS, RESOURCES = 8, 1000
 _PIECE = 250_000
+_WATCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.check_call(sys.argv[1:])
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print([time.perf_counter() - began, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024])
+"""
 
 
 class Line(NamedTuple):
@@ -38,6 +45,7 @@ class Process(NamedTuple):
     """A finished command."""
 
     seconds: float
+    cpu_seconds: float
     peak_mb: float
     output: str
 
@@ -99,19 +107,11 @@ def seconds_of(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def run_process(*command: object, **environment: str) -> Process:
-    """Run a command to its end."""
-    with tempfile.TemporaryFile("w+") as output:
-        began = time.perf_counter()
-        child = subprocess.Popen(
-            list(map(str, command)), stdout=output, env=os.environ | environment
-        )
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds, child.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
-        if child.returncode:
-            raise subprocess.CalledProcessError(child.returncode, child.args)
-        output.seek(0)
-        return Process(seconds, usage.ru_maxrss / 1024, output.read())
+def run_process(*command: object) -> Process:
+    """Run a command to its end, under a small parent: a child inherits its parent's peak memory."""
+    watched = [sys.executable, "-S", "-c", _WATCHER, *map(str, command)]
+    output, _, figures = subprocess.check_output(watched, text=True).rstrip().rpartition("\n")
+    return Process(*json.loads(figures), output)
 
 
 def rate(count: float, seconds: float) -> str:

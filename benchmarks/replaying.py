@@ -58,6 +58,8 @@ def whole_process() -> Iterator[Line]:
 
 def scale() -> Iterator[Line]:
     """With the optimum and the decisions file, at the usual size and at ten times that."""
+    with tempfile.TemporaryDirectory() as folder:
+        run_process(*_replay(Path(folder), 500_000, RESOURCES))  # compiles what a long log needs
     for resources in (RESOURCES, 100_000):
         before = None
         for requests in (REQUESTS, 10 * REQUESTS):
@@ -67,10 +69,10 @@ def scale() -> Iterator[Line]:
             summary = json.loads(done.output)
             yield Line(
                 f"`replay --decisions`, {requests:,} requests, {resources:,} resources",
-                f"{done.seconds:.0f} s, {done.peak_mb:.0f} MB; earns {summary['ratio']:.3f}, "
+                f"{done.cpu_seconds:.0f} s of CPU, {done.peak_mb:.0f} MB; earns {summary['ratio']:.3f}, "
                 f"gap {summary['optimum_gap']:.3%}",
                 "a tenth of the requests" if before else "",
-                f"{done.seconds / before.seconds:.1f} times its time" if before else "",
+                f"{done.cpu_seconds / before.cpu_seconds:.1f} times its time" if before else "",
                 "linear, under 1 GB" if before else "",
             )
             before = done
