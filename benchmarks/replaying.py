@@ -69,8 +69,8 @@ def scale() -> Iterator[Line]:
             summary = json.loads(done.output)
             yield Line(
                 f"`replay --decisions`, {requests:,} requests, {resources:,} resources",
-                f"{done.cpu_seconds:.0f} s of CPU, {done.peak_mb:.0f} MB; earns {summary['ratio']:.3f}, "
-                f"gap {summary['optimum_gap']:.3%}",
+                f"{done.cpu_seconds:.0f} s of CPU, {done.peak_mb:.0f} MB; "
+                f"earns {summary['ratio']:.3f}, gap {summary['optimum_gap']:.3%}",
                 "a tenth of the requests" if before else "",
                 f"{done.cpu_seconds / before.cpu_seconds:.1f} times its time" if before else "",
                 "linear, under 1 GB" if before else "",
