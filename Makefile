@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint types bench
+.PHONY: demo test test-all lint types bench
 
 demo: .venv/compiled
 	$(BIN)/shadowprice demo
 
 test: .venv/installed-dev .venv/compiled
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: .venv/installed-dev .venv/compiled
+	$(PYTEST) $(ARGS)
 
 lint: types
 	$(BIN)/ruff check .

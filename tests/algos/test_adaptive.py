@@ -53,7 +53,10 @@ def test_each_case_reaches_its_target(cases, case, shards):
     assert summary["objective"] / reference["optimum"] >= reference["target"] - 0.005 * (shards > 1)
 
 
-@pytest.mark.parametrize("name", scenarios.SCENARIOS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.slow] * ("history" in x)) for x in scenarios.SCENARIOS],
+)
 def test_no_scenario_is_below_greedy_even_where_rewards_are_flat(name):
     scenario = scenarios.SCENARIOS[name]
     problem, batch = scenarios.instance(scenario, 0.0, seed=11)
@@ -63,6 +66,7 @@ def test_no_scenario_is_below_greedy_even_where_rewards_are_flat(name):
     assert ours >= 0.995 * greedy
 
 
+@pytest.mark.slow
 def test_a_right_history_helps_and_a_wrong_one_does_little_harm():
     def earned(history):
         scenario = scenarios.Scenario(traffic.day_and_night, history=history)

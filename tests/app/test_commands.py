@@ -215,7 +215,7 @@ def test_an_edit_comes_before_the_requests_of_its_time(tmp_path):
     assert account(requests, chosen)[0] == 4
 
 
-@pytest.mark.parametrize("shards", [1, 4])
+@pytest.mark.parametrize("shards", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_three_days_break_no_cap_and_deliver_each_budget(tmp_path, shards):
     count = 60_000
     log, problem, events = three_days.write(tmp_path, count)

@@ -10,6 +10,7 @@ import zlib
 from pathlib import Path
 
 import psutil
+import pytest
 from kafka import TopicPartition
 
 import shadowprice
@@ -41,6 +42,7 @@ def test_real_traffic_earns_what_replay_does(job, cases, record_property):
     assert ratio >= max(0.985, replayed - 0.005)
 
 
+@pytest.mark.slow
 def test_three_days_with_a_kill_in_the_middle(job, apache, tmp_path, record_property):
     log, problem, events = three_days.write(tmp_path, requests := 20_000)
     run = job.run(problem).ready()
@@ -58,6 +60,7 @@ def test_three_days_with_a_kill_in_the_middle(job, apache, tmp_path, record_prop
     assert all(0.97 <= share <= 1 for share in shares.values()), shares
 
 
+@pytest.mark.slow
 def test_a_burst_on_eight_shards_spends_a_budget_of_ten_exactly(job):
     problem = write_problem(job, 'policy = "greedy"', {"ten": 10, "one": 1})
     job.run(problem, "--partitions", 8, shards=8).ready()
@@ -124,6 +127,7 @@ def test_a_password_stays_out_of_logs_state_and_ray(secure_broker, tmp_path):
         assert not any(secure_broker.password.encode() in x for x in (*places, run.log.encode()))
 
 
+@pytest.mark.slow
 def test_replay_on_ray_earns_what_it_does_in_process(tmp_path):
     log, problem, events = three_days.write(tmp_path, 3000)
     words = ["replay", log, "--problem", problem, "--events", events, "--shards", "2", "--json"]

@@ -3,6 +3,8 @@ import json
 from datetime import date
 from pathlib import Path
 
+import pytest
+
 from shadowprice.cluster.job_state import JobState
 from shadowprice.cluster.state import ShardState
 from shadowprice.stream.topics import Outgoing
@@ -58,6 +60,7 @@ def test_a_job_carries_on_from_version_1():
     assert job.spend(SECOND) == {"a": 2.5, "b": 2.5, "c": 0}
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_resources_restore_whole_from_small_records():
     names = [f"campaign-{at * 2654435761 % 2**32:x}" for at in range(100_000)]
     filed = problem({name: 1000 + at / 8 for at, name in enumerate(names)})

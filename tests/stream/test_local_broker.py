@@ -59,6 +59,7 @@ def gone(process):
         return True
 
 
+@pytest.mark.slow
 def test_data_and_patient_clients_outlast_a_killed_broker(apache, local_kafka):
     first = local_kafka()
     connection, children = ready(first)
