@@ -2,8 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Without cached bytecode, each of the many processes that the tests start takes four times as long.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint types bench
+.PHONY: demo test test-all wheel lint types bench
 
 demo: .venv/compiled
 	$(BIN)/shadowprice demo
@@ -13,6 +15,9 @@ test: .venv/installed-dev .venv/compiled
 
 test-all: .venv/installed-dev .venv/compiled
 	$(PYTEST) $(ARGS)
+
+wheel: .venv/installed-dev
+	bash .ci/wheel
 
 lint: types
 	$(BIN)/ruff check .
@@ -32,7 +37,7 @@ bench: .venv/installed-dev
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt --editable .
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable .
 	touch $@
 
 .venv/compiled: .venv/installed

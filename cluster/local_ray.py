@@ -109,6 +109,9 @@ class Keeper:
             line: bytes = output.readline()
             if line:
                 return line.decode().strip()
+            # The cause is printed last, after the output has closed.
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.process.wait(STOP_DEADLINE_S)
         self._log.seek(0)
         ending = self._log.read()[-2000:].decode(errors="replace").strip()
         raise RayFailure(f"the local Ray did not start: {ending or 'it timed out'}")

@@ -29,19 +29,28 @@ def ray_session(address: str | None, deadline_s: float = JOIN_DEADLINE_S) -> Ite
     """
     with contextlib.ExitStack() as stack:
         if address is None:
-            settings = local_ray.private_settings()
-            if cache := cache_root():
-                settings[CACHE_VARIABLE] = str(cache.absolute())
-            keeper = stack.enter_context(local_ray.keeper([local_ray.__file__], settings))
-            # The driver imports Ray while the keeper starts it.
-            stack.enter_context(_configured(settings))
-            address = keeper.answer()
+            try:
+                address = stack.enter_context(_local())
+            except RayFailure:
+                # Ray gives up if its agents are slow to start, as they can be on a busy machine.
+                address = stack.enter_context(_local())
         else:
             on_loopback = address != "auto" and _await_port(address, deadline_s)
             loopback = local_ray.LOOPBACK if on_loopback else {}
             stack.enter_context(_configured({**local_ray.NO_REPORTS, **loopback}))
         stack.enter_context(_connected(address, deadline_s))
         yield
+
+
+@contextlib.contextmanager
+def _local() -> Iterator[str]:
+    """Start a private Ray, and give its address."""
+    settings = local_ray.private_settings()
+    if cache := cache_root():
+        settings[CACHE_VARIABLE] = str(cache.absolute())
+    # The driver imports Ray while the keeper starts it.
+    with local_ray.keeper([local_ray.__file__], settings) as keeper, _configured(settings):
+        yield keeper.answer()
 
 
 def _await_port(address: str, deadline_s: float) -> bool:
