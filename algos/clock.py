@@ -12,7 +12,17 @@ from shadowprice.algos.arrays import Record
 from shadowprice.algos.jit import inline, kernel
 
 # What changes as requests arrive. The rest of a clock follows from the problem.
-RUNNING = ("requests", "now", "first", "previous", "marked", "marked_at", "count", "seconds")
+RUNNING = (
+    "requests",
+    "now",
+    "first",  # time, and the requests counted by then
+    "untimed",
+    "previous",
+    "marked",  # requests and time when the recent rate was last worked out
+    "marked_at",
+    "count",  # the recent rate is count / seconds
+    "seconds",
+)
 CLOCK = np.dtype([(name, "f8") for name in (*RUNNING, "horizon", "start", "end", "day_end")])
 
 _MARK_REQUESTS = 32
@@ -39,6 +49,7 @@ def advance(clock: Record, requests: int, now: float) -> None:
     clock.requests += requests
     if math.isinf(clock.now):
         clock.first = clock.marked_at = now
+        clock.untimed = clock.marked = clock.requests
     clock.now = max(clock.now, now)
     count = clock.requests - clock.marked
     if count >= _MARK_REQUESTS and clock.now > clock.marked_at:
@@ -60,7 +71,7 @@ def requests_until(clock: Record, time: float) -> float:
         return 0.0
     if math.isinf(ahead) or not elapsed > 0:
         return math.inf
-    mean: float = clock.requests / elapsed
+    mean: float = max(clock.requests - clock.untimed, 1.0) / elapsed
     if clock.seconds == 0:
         return float(mean * ahead)
     near = min(ahead, _PERSISTENCE * min(elapsed, 86_400))

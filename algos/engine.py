@@ -146,8 +146,12 @@ class Engine:
         clock = {f"clock.{key}": self.frame.clock[key].copy() for key in RUNNING}
         return clock | self.policy.saved()
 
-    def restore(self, learned: Arrays) -> None:
-        """Take up what `learned` gave."""
+    def restore(self, learned: Arrays) -> int:
+        """Take up what `learned` gave, or just its clock. Say how many requests that covers."""
         for key in RUNNING:
-            self.frame.clock[key] = learned[f"clock.{key}"]
+            self.frame.clock[key] = learned.get(f"clock.{key}", 0.0)
         self.policy.restore(learned)
+        known = max((len(x) for key, x in learned.items() if key.startswith("cells.")), default=0)
+        if 0 < known < len(self.problem.resources):
+            self.policy.edited(self.frame, np.arange(known, len(self.problem.resources)))
+        return int(self.clock["requests"]) if known else 0

@@ -60,8 +60,7 @@ class Dual:
         learned: Arrays | None = None,
     ) -> None:
         self.engine = Engine(problem)
-        if learned:
-            self.engine.restore(learned)
+        covered = self.engine.restore(learned) if learned else 0
         self.revision = revision
         self._members = [_Member(each, activity=1 / len(incarnations)) for each in incarnations]
         self._leases: dict[int, Leases] = {}
@@ -74,7 +73,7 @@ class Dual:
         self._ready, self._slowest = False, math.inf
         self._requests, self._sampling, self._stride = 0, True, 1
         # Requests whose evidence was lost. Those that `learned` covers have had theirs.
-        self._unseen = -int(self.engine.clock["requests"])
+        self._unseen, self._overlooked = -covered, 0
 
     def exchange(self, report: Report) -> Grant | None:
         """Answer a shard. Nothing comes of a report that is stale, repeated or incomplete."""
@@ -146,9 +145,9 @@ class Dual:
                 if each.last and each.heard_at > recent
             )
             self._slowest = min(times)
-        advance(
-            clock, max(self._requests - int(clock["requests"]), 0), min(report.now, self._slowest)
-        )
+        # Until all have reported, the count is too low to be set against a time.
+        now = min(report.now, self._slowest) if self._ready else -math.inf
+        advance(clock, max(self._requests - int(clock["requests"]), 0), now)
         if engine.problem.capped:
             engine.turn_to(clock["now"])
             self._drop_forgotten()
@@ -161,7 +160,7 @@ class Dual:
         member.own_requests = report.requests
         if self._unseen > 0:
             engine.policy.overlook(self._unseen)
-            self._unseen = 0
+            self._unseen, self._overlooked = 0, self._overlooked + self._unseen
         if evidence and evidence.requests and self._ready:
             if not report.whole:
                 engine.head["lag"] += (passed - engine.head["lag"]) / shards
@@ -178,7 +177,7 @@ class Dual:
         clock = self.engine.clock
         done = clock["requests"]
         ahead = requests_left(clock)
-        way = max(done, _NEAR_START * ahead) if math.isfinite(ahead) else done
+        way = max(done - self._overlooked, _NEAR_START * ahead if math.isfinite(ahead) else 0)
         way = min(way, max(ahead, _NEAR_END * done, done - clock["horizon"]))
         if self.engine.problem.capped:
             # Each day ends as a job does.

@@ -3,6 +3,8 @@
 from collections import deque
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from shadowprice.algos.problem import Problem
 from shadowprice.cluster.coordinator import Coordinator
 from shadowprice.cluster.dual import Dual
@@ -11,6 +13,7 @@ from shadowprice.cluster.exchange import Grant, Report
 from shadowprice.cluster.state import Superseded
 from shadowprice.stream.answers import Answers
 from shadowprice.stream.parcels import parcels
+from tests.cluster.bookkeeper import require
 from tests.cluster.memory_log import TOPICS, Fault, Store
 
 if TYPE_CHECKING:
@@ -55,7 +58,10 @@ class DualProcess:
         self.dual, self.alive = dual, True
 
     def exchange(self, report: Report) -> Grant | None:
-        return self.dual.exchange(report) if self.alive else None
+        grant = self.dual.exchange(report) if self.alive else None
+        if grant and grant.quote:
+            require(np.isfinite(grant.quote.cells).all(), f"the dual quotes {grant.quote.cells}")
+        return grant
 
 
 class ShardProcess(Process):
