@@ -20,7 +20,7 @@ from shadowprice.algos.arrays import Floats, Ints, Record, Records
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.jit import inline, kernel, unchecked
 from shadowprice.algos.loop import Frame, run
-from shadowprice.algos.policy import Arrays, Due, Evidence, Policy, records, require_end
+from shadowprice.algos.policy import NEGLIGIBLE, Arrays, Due, Evidence, Policy, records, require_end
 from shadowprice.algos.problem import Problem
 from shadowprice.algos.terms import Terms
 
@@ -35,7 +35,6 @@ _LAG_DAMPING = 1.0
 _THINNEST_MARGIN = 0.15
 _UPDATE_SHARE = 0.15
 _MIDDAY = 0.2  # of a daily cap is left, at least, while the price counts as usual
-_OUTLIER = 10.0
 
 
 class State(NamedTuple):
@@ -113,16 +112,17 @@ def _set_step(
     if clock.now < rule.start or clock.now >= rule.end:
         pace.last = clock.requests
         cell.step = cell.decay = 0.0
-    elif cell.offered > 0:
+    elif cell.squares > NEGLIGIBLE**2:
         pacing.observe(pace, clock, rule, cell.offered, cell.squares)
         if cell.used > 0:
             pacing.observe_takes(pace, cell.used, cell.gained)
         if rule.hold_seconds:
             pacing.observe_holds(pace, life, rule.unit)
-        _observe_worth(cell, pace)
+        if cell.earned > 0:
+            pacing.observe_worth(pace, cell.offered, cell.squares, cell.earned)
         late_use = lag * min(pace.aim, 1.0) * pace.total / (pace.age + 1)
         gain = _gain(cell, pace, late_use)
-        pacing.take_aim(pace, clock, rule, life, day, capped, trust)
+        pacing.take_aim(pace, clock, rule, life, day, capped, trust, cell.price)
         worth = (pace.worth if pace.rewarded > 1 else 0.0) + max(-cell.extra, 0.0)
         if pace.rewarded == 2 and cell.earned > 0 and trust == 0:
             cell.price = max(cell.price, worth * (1 - pace.aim))
@@ -151,18 +151,6 @@ def _interval(pace: Record) -> float:
     uses = max(min((pace.span - 1) / 8, calm * math.sqrt(pace.span)), 1.0)
     early = max(pace.total / 8, min(pace.total, one_use))
     return float(min(uses * one_use, early))
-
-
-@inline
-def _observe_worth(cell: Record, pace: Record) -> None:
-    """A running mean that one huge reward cannot carry away, even if it comes first."""
-    if cell.earned > 0:
-        worth = cell.earned / cell.offered
-        pace.rewarded += 1
-        if pace.rewarded == 1 or (pace.rewarded == 2 and pace.worth > _OUTLIER * worth):
-            pace.worth = worth
-        weight = cell.offered / min(pace.total, 500 * pace.size + cell.offered)
-        pace.worth += (min(worth, _OUTLIER * pace.worth) - pace.worth) * weight
 
 
 @inline
@@ -220,17 +208,7 @@ class Adaptive(Policy):
             require_end(problem, "a history")
         self.state = State(
             records(size, *self.QUOTED, "due", *self.EVIDENCE),
-            records(
-                size,
-                *pacing.FIELDS,
-                "worth",
-                "rewarded",
-                "error",
-                "variance",
-                "aided",
-                "shifted_at",
-                "usual",
-            ),
+            records(size, *pacing.FIELDS, "error", "variance", "aided", "shifted_at", "usual"),
             records(terms.size, *row_prices.FIELDS),
             records(1, *row_prices.HEAD_FIELDS, *resolving.HEAD_FIELDS),
             terms,
@@ -251,6 +229,7 @@ class Adaptive(Policy):
     def overlook(self, requests: int) -> None:
         # They would pass for requests that offered nothing, and so raise every aim.
         self.state.paces["last"] += requests
+        self.state.head["overlooked"] += requests
 
     def prices(self, frame: Frame) -> Floats:
         return np.array(self.state.cells["price"] + self.state.cells["extra"])

@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -36,6 +36,11 @@ def kernel(function: F) -> F:
 def inline(function: F) -> F:
     """Compile a kernel into each of its callers."""
     return _compile(function, _nrt=False, forceinline=True)
+
+
+def either(function: F) -> F:
+    """Leave a function as it is for Python, and compile it into each kernel that calls it."""
+    return cast(F, register_jitable(forceinline=True, error_model="numpy")(function))
 
 
 def template(function: F) -> F:

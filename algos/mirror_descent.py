@@ -18,7 +18,14 @@ from shadowprice.algos.batch import Batch
 from shadowprice.algos.clock import progress, requests_left
 from shadowprice.algos.jit import inline, kernel
 from shadowprice.algos.loop import Frame, run
-from shadowprice.algos.policy import Evidence, Policy, numeric_option, records, require_end
+from shadowprice.algos.policy import (
+    NEGLIGIBLE,
+    Evidence,
+    Policy,
+    numeric_option,
+    records,
+    require_end,
+)
 from shadowprice.algos.problem import Problem
 
 
@@ -30,7 +37,7 @@ class State(NamedTuple):
 @inline
 def _catch_up(state: State, frame: Frame, resource: int, used: float) -> None:
     cell, clock = state.cells[resource], frame.clock[0]
-    if cell.amounts > 0:
+    if cell.amounts > NEGLIGIBLE:
         horizon = clock.requests + requests_left(clock)
         cell.step = state.step * cell.rewards * cell.offers / (cell.amounts**2 * math.sqrt(horizon))
     budget, now = frame.life[resource].cap / frame.rules[resource].unit, progress(clock)

@@ -1,10 +1,11 @@
 """The adaptive policy's aim for one resource: what is left, over what is still to be offered."""
 
 import math
+from typing import Any
 
 from shadowprice.algos.arrays import Record
 from shadowprice.algos.clock import beginning, requests_until
-from shadowprice.algos.jit import inline, kernel
+from shadowprice.algos.jit import either, inline, kernel
 from shadowprice.algos.resource import UNLIMITED
 
 FIELDS = (
@@ -18,6 +19,9 @@ FIELDS = (
     "season_until",  # it counts as seasonal until the total reaches this
     "margin",  # surplus over cost of what was taken lately
     "margin_weight",
+    "worth",  # reward offered for each unit, the updates that saw any, and its relative variance
+    "rewarded",
+    "scatter",
     "closed",  # the ledger's counts at the latest update
     "released",
     "closed_lately",
@@ -39,12 +43,18 @@ _HAZARD = 0.005
 _MOST_HURRY = 10.0
 _FLAT_MARGIN = 0.04
 _EARLY_SHARE = 0.08
+_OUTLIER = 10.0
+_SCATTER_UPDATES = 8.0
+_ALIKE = 0.05  # offers whose worth deviates by less than this are hardly worth choosing among
+_SOONER = 0.35
+_SOLD_OUT = 0.8  # a price above this share of the worth shows more demand than budget
 
 
 @kernel
 def observe(pace: Record, clock: Record, rule: Record, offered: float, squares: float) -> None:
     """Count the offers since the latest update."""
-    requests = clock.requests - pace.last
+    # A restart can count lost requests twice, and so put `last` ahead of the clock.
+    requests = max(clock.requests - pace.last, 0.0)
     if pace.last == 0 and rule.start > clock.first:
         in_flight = (clock.now - rule.start) / (clock.now - clock.first)
         requests = max(requests * in_flight, 1.0)
@@ -61,6 +71,20 @@ def observe(pace: Record, clock: Record, rule: Record, offered: float, squares: 
     kept = 1 / (1 + min(share, offered / (_RECENT_OFFERS * pace.size)))
     pace.recent = pace.recent * kept + offered
     pace.recent_requests = pace.recent_requests * kept + requests
+
+
+@kernel
+def observe_worth(pace: Record, offered: float, squares: float, earned: float) -> None:
+    """A running mean that one huge reward cannot carry away, even if it comes first."""
+    worth = earned / offered
+    pace.rewarded += 1
+    if pace.rewarded == 1 or (pace.rewarded == 2 and pace.worth > _OUTLIER * worth):
+        pace.worth = worth
+    if pace.rewarded > 1:
+        off = min((earned / pace.worth - offered) ** 2 / squares, 1.0)
+        pace.scatter += (off - pace.scatter) / min(pace.rewarded - 1, _SCATTER_UPDATES)
+    weight = offered / min(pace.total, 500 * pace.size + offered)
+    pace.worth += (min(worth, _OUTLIER * pace.worth) - pace.worth) * weight
 
 
 @kernel
@@ -81,10 +105,10 @@ def observe_holds(pace: Record, life: Record, unit: float) -> None:
         pace.closed, pace.released = life.closed, life.released
 
 
-@inline
-def billed_share(pace: Record, unit: float) -> float:
-    """The share of what is held that is expected to stay spent."""
-    return float(1 - pace.released_lately / (pace.closed_lately + pace.size * unit + 1))
+@either
+def billed_share(pace: Record, unit: Any) -> Any:
+    """The share of what is held that is expected to stay spent. It takes whole tables too."""
+    return 1 - pace["released_lately"] / (pace["closed_lately"] + pace["size"] * unit + 1)
 
 
 @inline
@@ -97,7 +121,14 @@ def left_of(pace: Record, book: Record, unit: float) -> float:
 
 @kernel
 def take_aim(
-    pace: Record, clock: Record, rule: Record, life: Record, day: Record, capped: bool, trust: float
+    pace: Record,
+    clock: Record,
+    rule: Record,
+    life: Record,
+    day: Record,
+    capped: bool,
+    trust: float,
+    price: float,
 ) -> None:
     """Set the aim and the span, by the budget or by today's cap if that is tighter."""
     pace.aim, pace.span = MOST_AIM, 1 + pace.total / pace.size
@@ -107,10 +138,7 @@ def take_aim(
         ahead = _requests_before(pace, clock, rule, end, end - max(rule.start, beginning(clock)))
         hurry = 1.0
         if math.isinf(clock.end) and clock.horizon - clock.requests < ahead:
-            # A horizon is a guess. Where waiting gains little, spend before the stream can stop.
-            ahead = max(clock.horizon - clock.requests, 0.0)
-            urge = min(_HAZARD / max(pace.margin, 0.0) ** 2, _MOST_HURRY)
-            hurry += urge * ahead / (ahead + pace.age) if pace.margin_weight > 0 else 0.0
+            ahead, hurry = _before_horizon(pace, clock, price)
         if math.isfinite(ahead):
             offers = min(rate * ahead, pace.total) if _seasonal(pace) else rate * ahead
             left = left_of(pace, life, rule.unit)
@@ -131,7 +159,9 @@ def take_aim(
 def _set_span(pace: Record, spent: float, left: float, share_over: float) -> None:
     pace.whole = (spent + left) / pace.size
     share_over = max(share_over, _HEAD_START)
-    pace.span = 1 + min(max(spent, (spent + left) * share_over), left) / pace.size
+    # What was spent before the policy began to watch has taught it nothing.
+    come = max(min(spent, pace.total), (spent + left) * share_over)
+    pace.span = 1 + min(come, left) / pace.size
 
 
 @inline
@@ -147,6 +177,24 @@ def _offer_rate(pace: Record) -> float:
 def _seasonal(pace: Record) -> bool:
     """Whether offers have come so unevenly that only as much again can be counted on."""
     return bool(pace.total < pace.season_until)
+
+
+@inline
+def _before_horizon(pace: Record, clock: Record, price: float) -> tuple[float, float]:
+    """The requests to spend over, and a factor on the aim.
+
+    A horizon is a guess. Where waiting gains little, spend before the stream can stop.
+    """
+    alike = sold_out = 0.0
+    if pace.rewarded > _SCATTER_UPDATES / 2 and pace.scatter < _ALIKE**2:
+        # Margins mislead here: they grow when the price falls, though choosing gains nothing.
+        alike = 1 - pace.scatter / _ALIKE**2
+        sold_out = min(max((price / pace.worth - _SOLD_OUT) / (1 - _SOLD_OUT), 0.0), 1.0)
+    ahead = max((1 - _SOONER * alike * sold_out) * clock.horizon - clock.requests, 0.0)
+    if pace.margin_weight == 0:
+        return ahead, 1.0
+    urge = (1 - alike) * min(_HAZARD / max(pace.margin, 0.0) ** 2, _MOST_HURRY)
+    return ahead, 1 + urge * ahead / (ahead + pace.age)
 
 
 @inline

@@ -20,6 +20,8 @@ from shadowprice.algos.problem import Problem
 
 # Named numbers or arrays: what goes to the sampler, what comes back, and what is saved.
 Arrays = dict[str, Any]
+# Nothing is learned from less: it is far below any tick, and its square may round to zero.
+NEGLIGIBLE = 1e-30
 
 
 class Due(NamedTuple):

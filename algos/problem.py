@@ -62,6 +62,7 @@ class Problem:
         if not resources:
             raise InputError(f"{place}: there are no resources; give at least one, with a budget")
         self.resources = tuple(resources)
+        self._columns: dict[str, Floats] = {}
         self.names = [resource.name for resource in resources]
         self.index = {name: position for position, name in enumerate(self.names)}
         self.terms, self.labels = parse_terms(
@@ -91,7 +92,9 @@ class Problem:
 
     def column(self, key: str) -> Floats:
         """One numeric setting of every resource."""
-        return np.array([getattr(resource, key) for resource in self.resources], np.float64)
+        if key not in self._columns:
+            self._columns[key] = np.array([getattr(x, key) for x in self.resources], np.float64)
+        return self._columns[key].copy()
 
     def changed(
         self, place: str, settings: Mapping[str, Any], resources: Iterable[Resource] = ()

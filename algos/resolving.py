@@ -14,7 +14,7 @@ from shadowprice.algos.batch import UNKNOWN, Batch
 from shadowprice.algos.clock import beginning, progress, requests_left
 from shadowprice.algos.forecast import forecast
 from shadowprice.algos.loop import Frame
-from shadowprice.algos.pacing import MOST_AIM
+from shadowprice.algos.pacing import MOST_AIM, billed_share
 from shadowprice.algos.policy import Arrays, Due
 from shadowprice.algos.problem import Problem
 from shadowprice.algos.program import solve as solve_program
@@ -28,6 +28,7 @@ HEAD_FIELDS = (
     "ordered_progress",
     "next_progress",  # with a history, when to solve again
     "solved",
+    "overlooked",  # requests whose evidence was lost
     "trust",  # in the history
 )
 
@@ -35,6 +36,7 @@ _FIRST_SHARE = 0.002
 _LAST_SHARE = 0.98
 _GROWTH = 1.2
 _LEAST_REQUESTS = 10
+_FIRST_REQUESTS = 100  # where there is no span to take a share of
 SAMPLE_USES = 30_000
 # A price counts for half with this many uses of the resource in its sample, plus √span.
 _EVIDENCE = 30.0
@@ -44,13 +46,21 @@ _SURVEYED = 1000
 
 
 def due(head: Record, clock: Record, has_history: bool) -> Due:
-    """The next time to solve."""
+    """The next time to solve. A policy that began in mid-stream has its own start to get over."""
+    usual, seen = _scheduled(head, clock, has_history), head["ordered_at"] - head["overlooked"]
+    if seen >= head["overlooked"]:
+        return usual
+    soon = max(head["ordered_at"], head["overlooked"]) + max(seen, _FIRST_REQUESTS)
+    return usual._replace(requests=min(usual.requests, soon))
+
+
+def _scheduled(head: Record, clock: Record, has_history: bool) -> Due:
     last = head["ordered_progress"]
     if has_history and not head["orders"]:
         return Due(requests=0)
     soonest = head["ordered_at"] + _LEAST_REQUESTS
     if math.isinf(clock["end"]) and math.isinf(clock["horizon"]):
-        return Due(requests=max(soonest, head["ordered_at"] * _GROWTH, 100))
+        return Due(requests=max(soonest, head["ordered_at"] * _GROWTH, _FIRST_REQUESTS))
     if last >= _LAST_SHARE and not (has_history and last < head["next_progress"] < 1):
         return Due()
     share = max(last * _GROWTH / (1 + last * (_GROWTH - 1)), _FIRST_SHARE)
@@ -91,7 +101,6 @@ def order(
     if not (sampled or has_history):
         return None
     spent = (life["charged"] - life["released"]) / unit
-    billed = 1 - paces["released_lately"] / (paces["closed_lately"] + paces["size"] * unit + 1)
     left = np.where(life["cap"] < UNLIMITED, np.maximum(life["cap"] / unit - spent, 0), np.inf)
     seen = paces["total"] + cells["offered"]
     return {
@@ -102,7 +111,7 @@ def order(
         "start": beginning(clock),
         "progress": progress(clock),
         "spent": spent,
-        "left": left / billed,
+        "left": left / billed_share(paces, unit),
         "spent_out": left <= 0.1 * paces["size"],
         "offered": seen,
         "aim": np.where(paces["total"] > 0, paces["aim"], MOST_AIM),

@@ -66,6 +66,14 @@ def test_no_scenario_is_below_greedy_even_where_rewards_are_flat(name):
     assert ours >= 0.995 * greedy
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_flat_rewards_are_all_earned_though_the_stream_stops_30_percent_short(seed):
+    scenario = scenarios.Scenario(settings={"horizon": round(scenarios.REQUESTS / 0.7)})
+    problem, batch = scenarios.instance(scenario, 0.0, seed)
+    ours, greedy = (scenarios.earned(problem, batch, x, 1, False) for x in ("adaptive", "greedy"))
+    assert ours >= 0.995 * greedy
+
+
 @pytest.mark.slow
 def test_a_right_history_helps_and_a_wrong_one_does_little_harm():
     def earned(history):

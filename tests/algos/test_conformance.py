@@ -117,6 +117,15 @@ def test_a_zero_budget_is_never_touched_and_an_endless_one_is_used(policy):
     assert spend["y"] > 50
 
 
+@pytest.mark.parametrize("odd", [0, 1e-200, 1e100])
+def test_an_odd_first_amount_or_reward_does_not_shut_a_resource(policy, odd):
+    for first in [(1, {"x": odd}), (odd, {"x": 1})]:
+        one = allocator(policy, must_choose=True)
+        chosen(one, [request("odd", first), *REQUESTS[:100]])
+        assert np.isfinite(list(one.prices.values())).all()
+        assert one.decide(request("small", (1, {"x": 0})))["option"] == "a"
+
+
 def test_an_empty_log(policy, tmp_path):
     options, summary = replayed(tmp_path, [], policy, 1)
     assert (options, summary["requests"], summary["reward"]) == ([], 0, 0)
