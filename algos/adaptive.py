@@ -5,7 +5,8 @@
 
 `aim`, `size` and `span` come from `pacing`, and `worth` is the reward offered for each unit. `gain`
 is 1 until the errors keep one sign, which means that the traffic has shifted. A price moves only
-when its resource is offered, and step and aim are worked out again every few offers.
+when its resource is offered, and step and aim are worked out again every few offers. Among many
+resources, a young price also follows the guess of `pooling`.
 """
 
 import functools
@@ -15,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shadowprice.algos import pacing, resolving, row_prices
+from shadowprice.algos import pacing, pooling, resolving, row_prices
 from shadowprice.algos.arrays import Floats, Ints, Record, Records
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.jit import inline, kernel, unchecked
@@ -34,6 +35,7 @@ _LAG_MEMORY = 3.0
 _LAG_DAMPING = 1.0
 _THINNEST_MARGIN = 0.15
 _UPDATE_SHARE = 0.15
+_GUESS_SHARE = 0.8  # of a young price's movement is left to the pool's guess
 _MIDDAY = 0.2  # of a daily cap is left, at least, while the price counts as usual
 
 
@@ -55,7 +57,7 @@ def _offer(state: State, frame: Frame, resource: int, amount: float, reward: flo
     cell.earned += reward
     cell.price = max(price - cell.decay * amount, 0.0)
     if cell.offered > cell.due and not frame.head[0].follower:
-        _update(state, frame, resource)
+        price = max(price + _update(state, frame, resource), 0.0)
     return float(price + cell.extra)
 
 
@@ -80,10 +82,10 @@ def _learn(state: State, frame: Frame, reward: float) -> None:
 
 
 @inline
-def _update(state: State, frame: Frame, resource: int) -> None:
+def _update(state: State, frame: Frame, resource: int) -> float:
     capped = len(frame.day) > 0
     life = frame.life[resource]
-    _set_step(
+    return _set_step(
         state.cells[resource],
         state.paces[resource],
         frame.clock[0],
@@ -91,7 +93,8 @@ def _update(state: State, frame: Frame, resource: int) -> None:
         life,
         frame.day[resource] if capped else life,
         capped,
-        state.head[0].trust,
+        state.head[0],
+        len(state.cells),
         frame.head[0].lag,
     )
 
@@ -105,10 +108,12 @@ def _set_step(
     life: Record,
     day: Record,
     capped: bool,
-    trust: float,
+    head: Record,
+    resources: int,
     lag: float,
-) -> None:
-    """Use up a cell's evidence, and work out its step and aim again."""
+) -> float:
+    """Use up a cell's evidence, and work out its step and aim again. Give the price's jump."""
+    jump = 0.0
     if clock.now < rule.start or clock.now >= rule.end:
         pace.last = clock.requests
         cell.step = cell.decay = 0.0
@@ -121,10 +126,18 @@ def _set_step(
         if cell.earned > 0:
             pacing.observe_worth(pace, cell.offered, cell.squares, cell.earned)
         late_use = lag * min(pace.aim, 1.0) * pace.total / (pace.age + 1)
+        excess = (cell.used - min(pace.aim, 1.0) * cell.offered) / pace.size
         gain = _gain(cell, pace, late_use)
-        pacing.take_aim(pace, clock, rule, life, day, capped, trust, cell.price)
+        pacing.take_aim(pace, clock, rule, life, day, capped, head.trust, cell.price)
         worth = (pace.worth if pace.rewarded > 1 else 0.0) + max(-cell.extra, 0.0)
-        if pace.rewarded == 2 and cell.earned > 0 and trust == 0:
+        if resources >= pooling.CROWD and not rule.asap:
+            # A young price follows the pool's guess, unless a history has set it.
+            youth = pooling.youth(pace, life.charged / rule.unit) if head.trust == 0 else 0.0
+            pooling.observe(head, pace, youth * excess, resources)
+            jump = youth * pooling.revise(head, pace)
+            cell.price = max(cell.price + jump, 0.0)
+            gain *= 1 - _GUESS_SHARE * youth
+        elif pace.rewarded == 2 and cell.earned > 0 and head.trust == 0:
             cell.price = max(cell.price, worth * (1 - pace.aim))
         pull = gain / (pace.size * math.sqrt(pace.span))
         # Shards answer a step late, so it must be small beside the change in use that it causes by
@@ -141,6 +154,7 @@ def _set_step(
                 (cell.price - pace.usual) * cell.used / (cell.used + pace.span * pace.size / 4)
             )
     cell.offered = cell.squares = cell.earned = cell.used = cell.gained = 0.0
+    return jump
 
 
 @inline
@@ -208,9 +222,11 @@ class Adaptive(Policy):
             require_end(problem, "a history")
         self.state = State(
             records(size, *self.QUOTED, "due", *self.EVIDENCE),
-            records(size, *pacing.FIELDS, "error", "variance", "aided", "shifted_at", "usual"),
+            records(
+                size, *pacing.FIELDS, "error", "variance", "aided", "shifted_at", "usual", "guess"
+            ),
             records(terms.size, *row_prices.FIELDS),
-            records(1, *row_prices.HEAD_FIELDS, *resolving.HEAD_FIELDS),
+            records(1, *row_prices.HEAD_FIELDS, *resolving.HEAD_FIELDS, *pooling.HEAD_FIELDS),
             terms,
             np.zeros((3, terms.size)),
         )
