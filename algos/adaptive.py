@@ -19,7 +19,7 @@ import numpy as np
 from shadowprice.algos import pacing, pooling, resolving, row_prices
 from shadowprice.algos.arrays import Floats, Ints, Record, Records
 from shadowprice.algos.batch import Batch
-from shadowprice.algos.jit import inline, kernel, unchecked
+from shadowprice.algos.jit import inline, kernel, prefetch, unchecked
 from shadowprice.algos.loop import Frame, run
 from shadowprice.algos.policy import NEGLIGIBLE, Arrays, Due, Evidence, Policy, records, require_end
 from shadowprice.algos.problem import Problem
@@ -38,14 +38,30 @@ _UPDATE_SHARE = 0.15
 _GUESS_SHARE = 0.8  # of a young price's movement is left to the pool's guess
 _MIDDAY = 0.2  # of a daily cap is left, at least, while the price counts as usual
 
+# An offer reads and writes only the first of a cell's two lines in the processor's cache.
+_OFFER_FIELDS = ("price", "extra", "decay", "step", "due", "offered", "squares", "earned")
+_OTHER_FIELDS = ("used", "gained", "error", "variance", "aided", "shifted_at", "usual", "guess")
+
 
 class State(NamedTuple):
-    cells: Records  # what an offer reads and writes, kept small for the processor's cache
+    cells: Records
     paces: Records
     rows: Records
     head: Records
     terms: Terms
     scratch: Floats
+
+
+@inline
+def _expect(state: State, resource: int, amount: float, reward: float) -> bool:
+    cell = state.cells[resource]
+    due = cell.offered + amount > cell.due
+    likely = due | (reward > amount * cell.price)
+    if likely:
+        prefetch(state.cells, resource)
+    if due:
+        prefetch(state.paces, resource)
+    return bool(likely)
 
 
 @inline
@@ -133,8 +149,8 @@ def _set_step(
         if resources >= pooling.CROWD and not rule.asap:
             # A young price follows the pool's guess, unless a history has set it.
             youth = pooling.youth(pace, life.charged / rule.unit) if head.trust == 0 else 0.0
-            pooling.observe(head, pace, youth * excess, resources)
-            jump = youth * pooling.revise(head, pace)
+            pooling.observe(head, cell, pace, youth * excess, resources)
+            jump = youth * pooling.revise(head, cell, pace)
             cell.price = max(cell.price + jump, 0.0)
             gain *= 1 - _GUESS_SHARE * youth
         elif pace.rewarded == 2 and cell.earned > 0 and head.trust == 0:
@@ -148,20 +164,20 @@ def _set_step(
             cell.price = pull = 0.0
         cell.step = pull * (0.3 * cell.price + 0.7 * worth)
         cell.decay = cell.step * pace.aim
-        cell.due = _interval(pace)
+        cell.due = _interval(cell, pace)
         if capped and pace.span > _MIDDAY * day.cap / (rule.unit * pace.size):
-            pace.usual += (
-                (cell.price - pace.usual) * cell.used / (cell.used + pace.span * pace.size / 4)
+            cell.usual += (
+                (cell.price - cell.usual) * cell.used / (cell.used + pace.span * pace.size / 4)
             )
     cell.offered = cell.squares = cell.earned = cell.used = cell.gained = 0.0
     return jump
 
 
 @inline
-def _interval(pace: Record) -> float:
+def _interval(cell: Record, pace: Record) -> float:
     """The amount to be offered before the next update: more, the less can change meanwhile."""
     one_use = pace.size / min(max(pace.aim, 0.02), 1.0)
-    calm = _UPDATE_SHARE / (1 + pace.error**2 / (pace.variance + 1))
+    calm = _UPDATE_SHARE / (1 + cell.error**2 / (cell.variance + 1))
     uses = max(min((pace.span - 1) / 8, calm * math.sqrt(pace.span)), 1.0)
     early = max(pace.total / 8, min(pace.total, one_use))
     return float(min(uses * one_use, early))
@@ -175,20 +191,20 @@ def _gain(cell: Record, pace: Record, late_use: float) -> float:
         error = 0.0
     memory = _ERROR_MEMORY * math.sqrt(pace.span + 1) + _LAG_MEMORY * late_use / pace.size
     kept = 1 / (1 + variance / memory)
-    pace.error = pace.error * kept + error
-    pace.variance = pace.variance * kept * kept + variance
-    share = _STEP + (_STEP_UNAIDED - _STEP) * max(1 - 2 * pace.aided, 0.0)
+    cell.error = cell.error * kept + error
+    cell.variance = cell.variance * kept * kept + variance
+    share = _STEP + (_STEP_UNAIDED - _STEP) * max(1 - 2 * cell.aided, 0.0)
     # With a small budget, a few like requests in a row would pass for a shift.
     most = min(_MOST_GAIN, 1 + pace.whole / _OFFERS_FOR_GAIN)
-    gain = min(max(pace.error**2 / (pace.variance + 1) - 1, 1.0), most)
-    if gain > _SHIFT_GAIN and pace.aided > 0.5:
-        pace.shifted_at = pace.last
+    gain = min(max(cell.error**2 / (cell.variance + 1) - 1, 1.0), most)
+    if gain > _SHIFT_GAIN and cell.aided > 0.5:
+        cell.shifted_at = pace.last
     return float(share * gain)
 
 
 @kernel
 def _decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
-    return run(state, frame, batch, choice, _offer, _take, _learn)
+    return run(state, frame, batch, choice, _offer, _take, _learn, _expect)
 
 
 @kernel
@@ -221,10 +237,8 @@ class Adaptive(Policy):
         if self.has_history:
             require_end(problem, "a history")
         self.state = State(
-            records(size, *self.QUOTED, "due", *self.EVIDENCE),
-            records(
-                size, *pacing.FIELDS, "error", "variance", "aided", "shifted_at", "usual", "guess"
-            ),
+            records(size, *_OFFER_FIELDS, *_OTHER_FIELDS),
+            records(size, *pacing.FIELDS),
             records(terms.size, *row_prices.FIELDS),
             records(1, *row_prices.HEAD_FIELDS, *resolving.HEAD_FIELDS, *pooling.HEAD_FIELDS),
             terms,
@@ -256,7 +270,7 @@ class Adaptive(Policy):
         if len(frame.day):
             # A day's last prices fall to spend what is left, and would start the next with a rush.
             fresh = resources[frame.day["charged"][resources] == 0]
-            cells["price"][fresh] = np.where(paces["usual"] > 0, paces["usual"], cells["price"])[
+            cells["price"][fresh] = np.where(cells["usual"] > 0, cells["usual"], cells["price"])[
                 fresh
             ]
         new = resources[paces["total"][resources] == 0]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.arrays import Floats, Ints
+from shadowprice.algos.arrays import Floats, Ints, aligned
 from shadowprice.algos.batch import MAX_OPTIONS, Batch
 from shadowprice.algos.clock import CLOCK, RUNNING, requests_until
 from shadowprice.algos.ledger import BOOK, DAYS_KEPT, LIFETIME, Ledger, day_of, midnight
@@ -60,7 +60,7 @@ class Engine:
 
     def _wire(self) -> None:
         problem = self.problem
-        rules = np.zeros(len(problem.resources), RULE)
+        rules = aligned(len(problem.resources), RULE)
         rules["unit"] = self.ledger.unit
         rules["start"] = problem.openings()
         rules["end"] = problem.column("end")

@@ -8,6 +8,7 @@ import numpy as np
 from shadowprice.algos.arrays import Floats, Ints, Records
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.jit import inline, kernel
+from shadowprice.algos.lookahead import no_idea
 from shadowprice.algos.loop import Frame, run
 from shadowprice.algos.policy import Evidence, Policy, records
 from shadowprice.algos.problem import Problem
@@ -34,7 +35,7 @@ def _learn(state: State, frame: Frame, reward: float) -> None:
 
 @kernel
 def _decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
-    return run(state, frame, batch, choice, _offer, _take, _learn)
+    return run(state, frame, batch, choice, _offer, _take, _learn, no_idea)
 
 
 class Greedy(Policy):

@@ -17,6 +17,8 @@ import numba
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
+from shadowprice.algos.arrays import CACHE_LINE
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 CACHE_VARIABLE = "SHADOWPRICE_CACHE_DIR"
@@ -53,23 +55,27 @@ def unchecked(function: F, *arguments: object) -> F:
     return cast(F, cast(Any, function).compile(tuple(map(numba.typeof, arguments))))
 
 
-def _prefetch(context: Any, array: Any, index: Any) -> Any:
-    """Start loading both ends of `array[index]` into the processor's cache. It never faults."""
-
+def _prefetcher(whole: bool) -> Callable[[Any, Any], None]:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         table = context.make_array(signature.args[0])(context, builder, arguments[0])
         pointer, word = cgutils.voidptr_t, cgutils.int32_t
         kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [pointer, word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
         begin = builder.bitcast(builder.gep(table.data, [arguments[1]]), pointer)
-        last = cgutils.intp_t(context.get_abi_sizeof(table.data.type.pointee) - 1)
-        for address in (begin, builder.gep(begin, [last])):
+        size = context.get_abi_sizeof(table.data.type.pointee) if whole else CACHE_LINE
+        straddles = size % CACHE_LINE and CACHE_LINE % size
+        for offset in (*range(0, size, CACHE_LINE), *([size - 1] if straddles else [])):
+            address = builder.gep(begin, [cgutils.intp_t(offset)])
             builder.call(hint, [address, word(0), word(3), word(1)])
 
-    return numba.types.void(array, index), build
+    def typed(context: Any, array: Any, index: Any) -> Any:
+        return numba.types.void(array, index), build
+
+    return cast(Callable[[Any, Any], None], intrinsic(typed))
 
 
-prefetch: Callable[[Any, Any], None] = intrinsic(_prefetch)
+# Start loading `array[index]`, or its first line, into the processor's cache. Neither can fault.
+prefetch, prefetch_line = _prefetcher(whole=True), _prefetcher(whole=False)
 
 
 @functools.cache

@@ -8,6 +8,8 @@ A policy supplies three kernels, and the loop is compiled around them:
                                                              that option's surplus over its cost
     learn(state, frame, reward)                              once the request is decided
 
+It also passes `expect`, which changes no decision: see `lookahead`.
+
 Only the loop charges the ledger, so no policy can overspend.
 """
 
@@ -20,15 +22,14 @@ import numpy as np
 from shadowprice.algos.arrays import Floats, Ints, Records
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.clock import tick
-from shadowprice.algos.jit import inline, prefetch, template
+from shadowprice.algos.jit import inline, template
 from shadowprice.algos.ledger import ticks
+from shadowprice.algos.lookahead import CACHED_RESOURCES, look_ahead
 from shadowprice.algos.reasons import NO_BUDGET, NO_OPTIONS, PRICED_OUT, UNKNOWN_RESOURCE
 from shadowprice.algos.resource import UNLIMITED
 
 S = TypeVar("S")
 
-# With more resources than the cache holds, their cells are fetched this many uses early.
-_CACHED_RESOURCES, _AHEAD = 5000, 24
 
 RULE = np.dtype(
     [
@@ -77,11 +78,11 @@ def run(
     offer: Callable[[S, Frame, Any, float, float], float],
     take: Callable[[S, Frame, int, float, float], None],
     learn: Callable[[S, Frame, float], None],
+    expect: Callable[[S, Any, float, float], bool],
 ) -> int:
     """Decide requests into `choice` until the batch ends or the head says stop. Say how many."""
     head, clock = frame.head[0], frame.clock[0]
-    cells = state.cells  # type: ignore[attr-defined]
-    done, far = 0, len(cells) > _CACHED_RESOURCES
+    done, far = 0, len(frame.rules) > CACHED_RESOURCES
     while done < len(batch.time):
         time = batch.time[done]
         if clock.requests >= head.stop_requests or clock.now >= head.stop_time:
@@ -89,6 +90,8 @@ def run(
         if time < head.day_start or time >= head.day_end:
             break
         tick(clock, time)
+        if far:
+            look_ahead(state, frame.rules, frame.life, batch, done, expect)
         first, end = batch.option_start[done], batch.option_start[done + 1]
         bar = -math.inf if head.must_choose else 0.0
         best, most = PRICED_OUT, bar
@@ -104,8 +107,6 @@ def run(
                     surplus = math.nan
                     head.skipped += 1
                     break
-                if far and use + np.uint64(_AHEAD) < np.uint64(len(batch.resource)):
-                    prefetch(cells, batch.resource[use + np.uint64(_AHEAD)])
                 surplus -= amount * offer(state, frame, resource, amount, share)
             frame.surplus[option - np.uint64(first)] = surplus
             # As arithmetic, since the processor could not predict a branch here.

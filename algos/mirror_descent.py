@@ -17,6 +17,7 @@ from shadowprice.algos.arrays import Floats, Ints, Records
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.clock import progress, requests_left
 from shadowprice.algos.jit import inline, kernel
+from shadowprice.algos.lookahead import no_idea
 from shadowprice.algos.loop import Frame, run
 from shadowprice.algos.policy import (
     NEGLIGIBLE,
@@ -72,7 +73,7 @@ def _learn(state: State, frame: Frame, reward: float) -> None:
 
 @kernel
 def _decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
-    return run(state, frame, batch, choice, _offer, _take, _learn)
+    return run(state, frame, batch, choice, _offer, _take, _learn, no_idea)
 
 
 @kernel

@@ -19,6 +19,7 @@ from shadowprice.algos.arrays import Floats, Ints, Record, Records
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.errors import InputError
 from shadowprice.algos.jit import inline, kernel
+from shadowprice.algos.lookahead import no_idea
 from shadowprice.algos.loop import Frame, run
 from shadowprice.algos.policy import Arrays, Due, Evidence, Policy, numeric_option, records
 from shadowprice.algos.problem import Problem
@@ -120,7 +121,7 @@ def _set_rate(state: State, frame: Frame) -> None:
 
 @kernel
 def _decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
-    return run(state, frame, batch, choice, _offer, _take, _learn)
+    return run(state, frame, batch, choice, _offer, _take, _learn, no_idea)
 
 
 @kernel

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.arrays import Floats, Ints, Records
+from shadowprice.algos.arrays import Floats, Ints, Records, aligned
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.errors import InputError
 from shadowprice.algos.loop import Frame
@@ -170,7 +170,7 @@ class Policy(ABC):
 
 def records(size: int, *names: str) -> Records:
     """A table of zeros with these float fields."""
-    return np.zeros(size, [(name, "f8") for name in names])
+    return aligned(size, np.dtype([(name, "f8") for name in names]))
 
 
 def numeric_option(options: Mapping[str, str], key: str, default: float) -> float:

@@ -31,10 +31,10 @@ def youth(pace: Record, spent: float) -> float:
 
 
 @inline
-def observe(head: Record, pace: Record, excess: float, resources: int) -> None:
+def observe(head: Record, cell: Record, pace: Record, excess: float, resources: int) -> None:
     """Learn from a resource that has used `excess` typical amounts more than it aimed to."""
     # One with no price cannot use more by a lower one.
-    if pace.guess > 0 or excess > 0:
+    if cell.guess > 0 or excess > 0:
         head.lift = min(max(head.lift + excess / resources, -_FURTHEST), _FURTHEST)
     if pace.rewarded > 2:
         head.scatters = min(head.scatters + 1, _MEMORY)
@@ -42,11 +42,11 @@ def observe(head: Record, pace: Record, excess: float, resources: int) -> None:
 
 
 @inline
-def revise(head: Record, pace: Record) -> float:
+def revise(head: Record, cell: Record, pace: Record) -> float:
     """Guess the price again, and say by how much the guess has changed."""
-    before, pace.guess = pace.guess, 0.0
+    before, cell.guess = cell.guess, 0.0
     if pace.aim < 1:
         x = min(max(head.lift - math.log(pace.aim), 0.0), _FURTHEST)
         s = math.sqrt((head.scatter * head.scatters + _FIRST_SCATTER) / (head.scatters + 1))
-        pace.guess = pace.worth * ((1 - s) * min(x, 1.0) + s * x)
-    return float(pace.guess - before)
+        cell.guess = pace.worth * ((1 - s) * min(x, 1.0) + s * x)
+    return float(cell.guess - before)

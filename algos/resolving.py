@@ -16,6 +16,7 @@ from shadowprice.algos.forecast import forecast
 from shadowprice.algos.loop import Frame
 from shadowprice.algos.pacing import MOST_AIM, billed_share
 from shadowprice.algos.policy import Arrays, Due
+from shadowprice.algos.pooling import CROWD
 from shadowprice.algos.problem import Problem
 from shadowprice.algos.program import solve as solve_program
 from shadowprice.algos.resource import UNLIMITED
@@ -76,7 +77,7 @@ def _scheduled(head: Record, clock: Record, has_history: bool) -> Due:
 
 def worth_sampling(head: Record, paces: Records, rows: int) -> bool:
     """Whether a full sample would say much that the descent does not already know."""
-    every = -(-len(paces) // _SURVEYED)
+    every, pooled = -(-len(paces) // _SURVEYED), len(paces) >= CROWD
     paces = paces[::every]
     offers = np.divide(
         paces["total"], paces["size"], out=np.zeros(len(paces)), where=paces["size"] > 0
@@ -85,8 +86,10 @@ def worth_sampling(head: Record, paces: Records, rows: int) -> bool:
         return True
     uses = np.minimum(paces["aim"], 1) * offers
     sampled = uses * SAMPLE_USES / (every * offers.sum() + paces["age"].max())
-    # The first program has only to be of some use, and a later one to beat the descent's memory.
-    span, least = (_MEMORY**2 * paces["span"], _WORTH_AGAIN) if head["solved"] else (0, _WORTH_ONCE)
+    # The first program has only to be of some use, or to beat the pool's guess. A later one has to
+    # beat the descent's memory.
+    span = _MEMORY**2 * paces["span"] if head["solved"] else 0
+    least = _WORTH_AGAIN if head["solved"] or pooled else _WORTH_ONCE
     return bool(_weights(sampled, span) @ uses >= least * uses.sum())
 
 
@@ -173,9 +176,9 @@ def apply(
         weight = _weights(answer["sampled_use"] / np.maximum(paces["size"], 1e-300), paces["span"])
         weight[paces["size"] == 0] = 0
         # A sample that began before a shift is of other traffic.
-        weight[paces["shifted_at"] > answer["sampled_from"]] = 0
+        weight[cells["shifted_at"] > answer["sampled_from"]] = 0
         cells["price"] += weight * (answer["price"] - cells["price"])
-        paces["aided"] = np.maximum(paces["aided"], weight)
+        cells["aided"] = np.maximum(cells["aided"], weight)
         uses = np.where(rows["size"] > 0, answer["row_use"] / np.maximum(rows["size"], 1e-300), 0)
         if len(rows):
             weight = terms.block_max(_weights(uses, rows["span"]))
@@ -187,7 +190,7 @@ def apply(
             cells["price"] += trust * (answer["planned_price"] - cells["price"])
             rows["price"] += trust * (answer["planned_row_price"] - rows["price"])
             paces["plan"], paces["planned_offers"] = answer["plan"], answer["planned_offers"]
-            paces["aided"] = np.maximum(paces["aided"], trust)
+            cells["aided"] = np.maximum(cells["aided"], trust)
     cells["due"] = 0
     spread(cells, rows, terms)
 

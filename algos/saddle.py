@@ -17,6 +17,7 @@ from shadowprice.algos.axes import Space, measure, steepness
 from shadowprice.algos.batch import Batch
 from shadowprice.algos.jit import inline, kernel
 from shadowprice.algos.learners import REACH, STRONG, ascend, grown_norm
+from shadowprice.algos.lookahead import no_idea
 from shadowprice.algos.loop import Frame, run
 from shadowprice.algos.oracles import best_response
 
@@ -84,7 +85,7 @@ def _learn(state: State, frame: Frame, reward: float) -> None:
 @kernel
 def decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
     """The loop, for all five algorithms."""
-    return run(state, frame, batch, choice, _offer, _take, _learn)
+    return run(state, frame, batch, choice, _offer, _take, _learn, no_idea)
 
 
 @kernel

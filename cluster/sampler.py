@@ -26,7 +26,7 @@ class Sampler:
 
     def add(self, batch: Batch) -> None:
         """Take in requests, whose arrays must not be written to afterwards."""
-        if not self.capacity:
+        if not self.capacity or not batch.size:
             return
         self._pieces.append(batch)
         self._held += bulk(batch)

@@ -32,14 +32,14 @@ class Solo:
 
     def decide(self, batch: Batch, choice: Ints) -> None:
         """Write each request's option, or its reason, into `choice`."""
-        done = 0
+        done = sampled = 0
         while done < batch.size:
-            count = self.engine.step(batch.slice(done, batch.size), choice[done:])
-            if count:
-                self.sampler.add(batch.slice(done, done + count))
-            done += count
-            if done < batch.size:
-                self._sample()
+            done += self.engine.step(batch.slice(done, batch.size), choice[done:])
+            if done < batch.size and (order := self._next_order()):
+                self.sampler.add(batch.slice(sampled, done))
+                self._place(order)
+                sampled = done
+        self.sampler.add(batch.slice(sampled, done))
 
     def close(self, day: int, resource: int, held: int, released: int) -> None:
         """End a hold."""
@@ -65,18 +65,26 @@ class Solo:
             (self.answer_at, math.inf) if self.answer else due
         )
 
-    def _sample(self) -> None:
+    def _next_order(self) -> Arrays | None:
+        """Deal with a stop of the loop: take up an answer, or give the order that is due."""
         engine, head, clock = self.engine, self.engine.head, self.engine.clock
         if clock["requests"] < head["stop_requests"] and clock["now"] < head["stop_time"]:
-            return
+            return None
+        order = None
         if self.answer:
             if answer := self.answer.result():
                 engine.policy.apply(engine.frame, answer)
             self.answer, self.answer_at = None, math.inf
-        elif order := engine.policy.order(engine.frame):
-            thread = ThreadPoolExecutor(1, "sampler")
-            self.answer = thread.submit(solve, self.problem, order, self.sampler.sample())
-            thread.shutdown(wait=False)
-            delay = engine.policy.PATIENCE * min(clock["requests"], requests_left(clock))
-            self.answer_at = clock["requests"] + min(int(delay), _MOST_DELAY)
+        else:
+            order = engine.policy.order(engine.frame)
+        self.set_stops()
+        return order
+
+    def _place(self, order: Arrays) -> None:
+        policy, clock = self.engine.policy, self.engine.clock
+        thread = ThreadPoolExecutor(1, "sampler")
+        self.answer = thread.submit(solve, self.problem, order, self.sampler.sample())
+        thread.shutdown(wait=False)
+        delay = policy.PATIENCE * min(clock["requests"], requests_left(clock))
+        self.answer_at = clock["requests"] + min(int(delay), _MOST_DELAY)
         self.set_stops()
