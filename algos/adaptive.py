@@ -34,7 +34,7 @@ _ERROR_MEMORY = 2.5
 _LAG_MEMORY = 3.0
 _LAG_DAMPING = 1.0
 _THINNEST_MARGIN = 0.15
-_UPDATE_SHARE = 0.15
+_UPDATE_SHARE, _CROWDED_UPDATE_SHARE = 0.15, 0.45
 _GUESS_SHARE = 0.8  # of a young price's movement is left to the pool's guess
 _MIDDAY = 0.2  # of a daily cap is left, at least, while the price counts as usual
 
@@ -164,7 +164,7 @@ def _set_step(
             cell.price = pull = 0.0
         cell.step = pull * (0.3 * cell.price + 0.7 * worth)
         cell.decay = cell.step * pace.aim
-        cell.due = _interval(cell, pace)
+        cell.due = _interval(cell, pace, resources >= pooling.CROWD)
         if capped and pace.span > _MIDDAY * day.cap / (rule.unit * pace.size):
             cell.usual += (
                 (cell.price - cell.usual) * cell.used / (cell.used + pace.span * pace.size / 4)
@@ -174,10 +174,11 @@ def _set_step(
 
 
 @inline
-def _interval(cell: Record, pace: Record) -> float:
+def _interval(cell: Record, pace: Record, crowded: bool) -> float:
     """The amount to be offered before the next update: more, the less can change meanwhile."""
     one_use = pace.size / min(max(pace.aim, 0.02), 1.0)
-    calm = _UPDATE_SHARE / (1 + cell.error**2 / (cell.variance + 1))
+    share = _CROWDED_UPDATE_SHARE if crowded else _UPDATE_SHARE
+    calm = share / (1 + cell.error**2 / (cell.variance + 1))
     uses = max(min((pace.span - 1) / 8, calm * math.sqrt(pace.span)), 1.0)
     early = max(pace.total / 8, min(pace.total, one_use))
     return float(min(uses * one_use, early))

@@ -64,6 +64,7 @@ class Engine:
         rules["unit"] = self.ledger.unit
         rules["start"] = problem.openings()
         rules["end"] = problem.column("end")
+        rules["flighted"] = (rules["start"] > -math.inf) | (rules["end"] < math.inf)
         rules["hold_seconds"] = problem.column("hold_seconds")
         rules["asap"] = [resource.pacing == "asap" for resource in problem.resources]
         self.head["must_choose"] = problem.must_choose

@@ -38,6 +38,7 @@ RULE = np.dtype(
         ("end", "f8"),
         ("hold_seconds", "f4"),
         ("asap", "?"),
+        ("flighted", "?"),  # it has a start or an end
     ],
     align=True,
 )
@@ -82,12 +83,12 @@ def run(
 ) -> int:
     """Decide requests into `choice` until the batch ends or the head says stop. Say how many."""
     head, clock = frame.head[0], frame.clock[0]
-    done, far = 0, len(frame.rules) > CACHED_RESOURCES
+    done, far, dated = 0, len(frame.rules) > CACHED_RESOURCES, head.day_start > -math.inf
     while done < len(batch.time):
         time = batch.time[done]
         if clock.requests >= head.stop_requests or clock.now >= head.stop_time:
             break
-        if time < head.day_start or time >= head.day_end:
+        if dated and (time < head.day_start or time >= head.day_end):
             break
         tick(clock, time)
         if far:
@@ -143,7 +144,7 @@ def fits(frame: Frame, batch: Batch, option: int, time: float) -> bool:
         resource = np.uint32(batch.resource[use])
         rule, life = frame.rules[resource], frame.life[resource]
         charge = ticks(batch.amount[use], rule.unit)
-        if time < rule.start or time >= rule.end or rule.start == math.inf:
+        if rule.flighted and (time < rule.start or time >= rule.end or rule.start == math.inf):
             return False
         if charge > max(life.limit - life.charged, 0):
             return False

@@ -54,7 +54,7 @@ _SOLD_OUT = 0.8  # a price above this share of the worth shows more demand than 
 def observe(pace: Record, clock: Record, rule: Record, offered: float, squares: float) -> None:
     """Count the offers since the latest update."""
     # A restart can count lost requests twice, and so put `last` ahead of the clock.
-    requests = max(clock.requests - pace.last, 0.0)
+    requests = max(clock.requests - pace.last, 0.0 if pace.age else 1.0)
     if pace.last == 0 and rule.start > clock.first:
         in_flight = (clock.now - rule.start) / (clock.now - clock.first)
         requests = max(requests * in_flight, 1.0)

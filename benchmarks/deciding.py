@@ -12,6 +12,7 @@ from benchmarks.measuring import OPTIONS, Line, in_turn, problem_of, rate, secon
 from shadowprice import traffic
 from shadowprice.algos.arrays import Floats, Ints
 from shadowprice.algos.batch import Batch
+from shadowprice.algos.engine import Engine
 from shadowprice.cluster.solo import Solo
 from shadowprice.feeding import json_messages
 
@@ -57,7 +58,7 @@ def batches() -> Iterator[Line]:
         def bare(batch: Batch = batch, budgets: Floats = budgets, choice: Ints = choice) -> float:
             return seconds_of(lambda: bare_loop(batch, budgets.copy(), choice))
 
-        ours, theirs = in_turn([default_policy(batch, budgets), bare])
+        ours, theirs = in_turn([default_policy(batch, budgets), bare], 15)
         yield Line(
             f"Batch decisions, {resources:,} resources",
             rate(REQUESTS, ours),
@@ -65,6 +66,21 @@ def batches() -> Iterator[Line]:
             f"{theirs / ours:.2f} of its rate",
             "at least 0.4",
         )
+    yield _learning_alone(resources, theirs)
+
+
+def _learning_alone(resources: int, bare_seconds: float) -> Line:
+    """A stream with as few offers of each resource, and so few resources that none is far away."""
+    batch = sparse(REQUESTS * 1000 // resources).batch
+    problem = problem_of(traffic.budgets_for(batch, 1000), batch.size)
+    choice, engines = np.empty(batch.size, np.int64), [Engine(problem) for _ in range(100)]
+    each = np.median([seconds_of(lambda x=x: x.step(batch, choice)) for x in engines])
+    return Line(
+        "Its bound: the loop alone, on as many offers a resource, all in the cache",
+        rate(batch.size, each),
+        "the line above's",
+        f"{bare_seconds / REQUESTS * batch.size / each:.2f} of its rate",
+    )
 
 
 def dense(requests: int) -> tuple[Batch, Floats]:

@@ -1,7 +1,8 @@
 """What one exchange costs the dual actor, what follows from that, and the memory of open holds."""
 
-import tracemalloc
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -54,30 +55,29 @@ def exchange() -> Iterator[Line]:
 
 
 def _held_mb(per_second: int, expiries: int, hold_seconds: int = 10) -> list[float]:
-    """The memory in use after each period of expiry, when no hold is ever settled."""
+    """Resident memory after each period of expiry, when no hold is ever settled."""
     budget: dict[str, Any] = {"budget": float("inf"), "hold_seconds": hold_seconds}
     allocator = shadowprice.Allocator(shadowprice.Problem({"held": budget}), "greedy")
 
     count, sizes = per_second * hold_seconds, []
-    tracemalloc.start()
     for period in range(expiries):
         numbers = np.arange(period * count, (period + 1) * count)
         times = pa.array((1e3 * (traffic.MIDNIGHT + numbers / per_second)).astype(np.int64))
         table = {"request": numbers, "option": ["a"] * count, "reward": np.ones(count)}
         table |= {"resource": ["held"] * count, "amount": np.ones(count)}
         allocator.decide_batch(pa.table(table | {"time": times.cast(pa.timestamp("ms"))}))
-        sizes.append(tracemalloc.get_traced_memory()[0] / 1e6)
-    tracemalloc.stop()
+        sizes.append(psutil.Process().memory_info().rss / 1e6)
     return sizes
 
 
 def holds() -> Iterator[Line]:
-    _held_mb(10, 1)
+    _held_mb(10, 1)  # compiles
     for per_second in (2000, 20_000):
-        sizes = _held_mb(per_second, 8)
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+            sizes = fresh.submit(_held_mb, per_second, 12).result()
         yield Line(
-            f"Memory of 10-second holds at {per_second:,} a second",
-            f"{sizes[-1]:.0f} MB after 8 expiries",
+            f"A process with 10-second holds at {per_second:,} a second",
+            f"{sizes[-1]:.0f} MB after 12 expiries",
             f"{sizes[3]:.0f} MB after 4",
             f"{sizes[-1] / sizes[3]:.2f} times as much",
             "bounded",

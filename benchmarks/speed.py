@@ -5,10 +5,11 @@ python -m benchmarks.speed [PART ...]
 
 import argparse
 
-from benchmarks import deciding, exchanging, replaying, streaming
+from benchmarks import deciding, exchanging, plain, replaying, streaming
 
 PARTS = {
     "batches": deciding.batches,
+    "plain": plain.overhead,
     "dense": deciding.dense_batches,
     "singles": deciding.singles,
     "replay": replaying.whole_process,
