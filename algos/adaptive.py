@@ -34,7 +34,7 @@ _ERROR_MEMORY = 2.5
 _LAG_MEMORY = 3.0
 _LAG_DAMPING = 1.0
 _THINNEST_MARGIN = 0.15
-_UPDATE_SHARE, _CROWDED_UPDATE_SHARE = 0.15, 0.45
+_UPDATE_SHARE, _POOLED_UPDATE_SHARE = 0.15, 0.45
 _GUESS_SHARE = 0.8  # of a young price's movement is left to the pool's guess
 _MIDDAY = 0.2  # of a daily cap is left, at least, while the price counts as usual
 
@@ -129,7 +129,7 @@ def _set_step(
     lag: float,
 ) -> float:
     """Use up a cell's evidence, and work out its step and aim again. Give the price's jump."""
-    jump = 0.0
+    jump, crowded = 0.0, resources >= pooling.CROWD
     if clock.now < rule.start or clock.now >= rule.end:
         pace.last = clock.requests
         cell.step = cell.decay = 0.0
@@ -146,7 +146,7 @@ def _set_step(
         gain = _gain(cell, pace, late_use)
         pacing.take_aim(pace, clock, rule, life, day, capped, head.trust, cell.price)
         worth = (pace.worth if pace.rewarded > 1 else 0.0) + max(-cell.extra, 0.0)
-        if resources >= pooling.CROWD and not rule.asap:
+        if crowded and not rule.asap:
             # A young price follows the pool's guess, unless a history has set it.
             youth = pooling.youth(pace, life.charged / rule.unit) if head.trust == 0 else 0.0
             pooling.observe(head, cell, pace, youth * excess, resources)
@@ -164,7 +164,7 @@ def _set_step(
             cell.price = pull = 0.0
         cell.step = pull * (0.3 * cell.price + 0.7 * worth)
         cell.decay = cell.step * pace.aim
-        cell.due = _interval(cell, pace, resources >= pooling.CROWD)
+        cell.due = _interval(cell, pace, crowded and head.trust == 0)
         if capped and pace.span > _MIDDAY * day.cap / (rule.unit * pace.size):
             cell.usual += (
                 (cell.price - cell.usual) * cell.used / (cell.used + pace.span * pace.size / 4)
@@ -174,10 +174,10 @@ def _set_step(
 
 
 @inline
-def _interval(cell: Record, pace: Record, crowded: bool) -> float:
+def _interval(cell: Record, pace: Record, pooled: bool) -> float:
     """The amount to be offered before the next update: more, the less can change meanwhile."""
     one_use = pace.size / min(max(pace.aim, 0.02), 1.0)
-    share = _CROWDED_UPDATE_SHARE if crowded else _UPDATE_SHARE
+    share = _POOLED_UPDATE_SHARE if pooled else _UPDATE_SHARE
     calm = share / (1 + cell.error**2 / (cell.variance + 1))
     uses = max(min((pace.span - 1) / 8, calm * math.sqrt(pace.span)), 1.0)
     early = max(pace.total / 8, min(pace.total, one_use))
