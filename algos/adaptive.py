@@ -129,7 +129,7 @@ def _set_step(
     lag: float,
 ) -> float:
     """Use up a cell's evidence, and work out its step and aim again. Give the price's jump."""
-    jump, crowded = 0.0, resources >= pooling.CROWD
+    jump = 0.0
     if clock.now < rule.start or clock.now >= rule.end:
         pace.last = clock.requests
         cell.step = cell.decay = 0.0
@@ -141,36 +141,45 @@ def _set_step(
             pacing.observe_holds(pace, life, rule.unit)
         if cell.earned > 0:
             pacing.observe_worth(pace, cell.offered, cell.squares, cell.earned)
+        # A history sets the prices itself, and without rewards there is nothing to guess from.
+        pooled = resources >= pooling.CROWD and head.trust == 0 and not rule.asap
+        pooled &= cell.earned > 0 or pace.guessed > 0
+        if pooled:
+            pooling.observe(head, cell, pace, life.charged / rule.unit, resources)
         late_use = lag * min(pace.aim, 1.0) * pace.total / (pace.age + 1)
-        excess = (cell.used - min(pace.aim, 1.0) * cell.offered) / pace.size
         gain = _gain(cell, pace, late_use)
         pacing.take_aim(pace, clock, rule, life, day, capped, head.trust, cell.price)
         worth = (pace.worth if pace.rewarded > 1 else 0.0) + max(-cell.extra, 0.0)
-        if crowded and not rule.asap:
-            # A young price follows the pool's guess, unless a history has set it.
-            youth = pooling.youth(pace, life.charged / rule.unit) if head.trust == 0 else 0.0
-            pooling.observe(head, cell, pace, youth * excess, resources)
+        if pooled:
+            youth = pooling.youth(pace, life.charged / rule.unit)
             jump = youth * pooling.revise(head, cell, pace)
             cell.price = max(cell.price + jump, 0.0)
             gain *= 1 - _GUESS_SHARE * youth
-        elif pace.rewarded == 2 and cell.earned > 0 and head.trust == 0:
-            cell.price = max(cell.price, worth * (1 - pace.aim))
-        pull = gain / (pace.size * math.sqrt(pace.span))
-        # Shards answer a step late, so it must be small beside the change in use that it causes by
-        # then. Use responds the more sharply to the price, the thinner the margins are.
-        response = 1 + 1 / max(pace.margin, _THINNEST_MARGIN)
-        pull /= 1 + _LAG_DAMPING * response * pull * late_use
+        else:
+            pace.guessed = 0.0
+            if pace.rewarded == 2 and cell.earned > 0 and head.trust == 0:
+                cell.price = max(cell.price, worth * (1 - pace.aim))
+        pull = _pull(pace, gain, late_use)
         if rule.asap:
             cell.price = pull = 0.0
         cell.step = pull * (0.3 * cell.price + 0.7 * worth)
         cell.decay = cell.step * pace.aim
-        cell.due = _interval(cell, pace, crowded and head.trust == 0)
+        cell.due = _interval(cell, pace, pooled)
         if capped and pace.span > _MIDDAY * day.cap / (rule.unit * pace.size):
-            cell.usual += (
-                (cell.price - cell.usual) * cell.used / (cell.used + pace.span * pace.size / 4)
-            )
+            weight = cell.used / (cell.used + pace.span * pace.size / 4)
+            cell.usual += (cell.price - cell.usual) * weight
     cell.offered = cell.squares = cell.earned = cell.used = cell.gained = 0.0
     return jump
+
+
+@inline
+def _pull(pace: Record, gain: float, late_use: float) -> float:
+    """The step, as a share of the price and the worth."""
+    pull = gain / (pace.size * math.sqrt(pace.span))
+    # Shards answer a step late, so it must be small beside the change in use that it causes by
+    # then. Use responds the more sharply to the price, the thinner the margins are.
+    response = 1 + 1 / max(pace.margin, _THINNEST_MARGIN)
+    return float(pull / (1 + _LAG_DAMPING * response * pull * late_use))
 
 
 @inline
@@ -239,7 +248,7 @@ class Adaptive(Policy):
             require_end(problem, "a history")
         self.state = State(
             records(size, *_OFFER_FIELDS, *_OTHER_FIELDS),
-            records(size, *pacing.FIELDS),
+            records(size, *pacing.FIELDS, *pooling.FIELDS),
             records(terms.size, *row_prices.FIELDS),
             records(1, *row_prices.HEAD_FIELDS, *resolving.HEAD_FIELDS, *pooling.HEAD_FIELDS),
             terms,
@@ -270,10 +279,10 @@ class Adaptive(Policy):
         cells["due"][resources] = 0
         if len(frame.day):
             # A day's last prices fall to spend what is left, and would start the next with a rush.
-            fresh = resources[frame.day["charged"][resources] == 0]
-            cells["price"][fresh] = np.where(cells["usual"] > 0, cells["usual"], cells["price"])[
-                fresh
+            fresh = resources[
+                (frame.day["charged"][resources] == 0) & (cells["usual"][resources] > 0)
             ]
+            cells["price"][fresh], paces["guessed"][fresh] = cells["usual"][fresh], 0
         new = resources[paces["total"][resources] == 0]
         paces["last"][new] = frame.clock["requests"][0]
 

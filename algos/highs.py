@@ -9,6 +9,7 @@ from shadowprice.algos.batch import offsets
 from shadowprice.algos.terms import sums
 
 _PIVOTS_PER_LINE = 50
+_INTERIOR_STEPS = 300
 
 
 class SolverError(RuntimeError):
@@ -65,6 +66,7 @@ class LinearProgram:
         solver.setOptionValue("small_matrix_value", 1e-12)
         pivots = 10_000 + _PIVOTS_PER_LINE * (len(gain) + len(guess))
         solver.setOptionValue("simplex_iteration_limit", min(pivots, 2**31 - 1))
+        solver.setOptionValue("ipm_iteration_limit", _INTERIOR_STEPS)
         passed = solver.passModel(
             len(gain),
             len(guess),

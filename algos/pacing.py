@@ -34,6 +34,7 @@ FIELDS = (
 )
 
 MOST_AIM = 2.0
+OUTLIER = 10.0  # times the usual reward
 _RECENT_SHARE = 0.06
 _RECENT_OFFERS = 100.0
 _SKEWED = 0.15  # how far from the middle of its life a seasonal resource's mean offer lies
@@ -43,7 +44,6 @@ _HAZARD = 0.005
 _MOST_HURRY = 10.0
 _FLAT_MARGIN = 0.04
 _EARLY_SHARE = 0.08
-_OUTLIER = 10.0
 _SCATTER_UPDATES = 8.0
 _ALIKE = 0.05  # offers whose worth deviates by less than this are hardly worth choosing among
 _SOONER = 0.35
@@ -78,13 +78,13 @@ def observe_worth(pace: Record, offered: float, squares: float, earned: float) -
     """A running mean that one huge reward cannot carry away, even if it comes first."""
     worth = earned / offered
     pace.rewarded += 1
-    if pace.rewarded == 1 or (pace.rewarded == 2 and pace.worth > _OUTLIER * worth):
+    if pace.rewarded == 1 or (pace.rewarded == 2 and pace.worth > OUTLIER * worth):
         pace.worth = worth
     if pace.rewarded > 1:
         off = min((earned / pace.worth - offered) ** 2 / squares, 1.0)
         pace.scatter += (off - pace.scatter) / min(pace.rewarded - 1, _SCATTER_UPDATES)
     weight = offered / min(pace.total, 500 * pace.size + offered)
-    pace.worth += (min(worth, _OUTLIER * pace.worth) - pace.worth) * weight
+    pace.worth += (min(worth, OUTLIER * pace.worth) - pace.worth) * weight
 
 
 @kernel

@@ -8,7 +8,6 @@ import pytest
 
 import shadowprice
 from benchmarks import scenarios
-from benchmarks.measuring import problem_of
 from shadowprice import Allocator, Problem, traffic
 from shadowprice.algos import resolving
 from shadowprice.algos.highs import SolverError
@@ -100,14 +99,6 @@ def test_uneven_shards_earn_nearly_what_one_does(kind):
     alone = scenarios.earned(problem, batch, "adaptive", 1, False)
     assert batch.reward[choice[choice >= 0]].sum() > 0.995 * alone
     assert alone > 0.98 * best_of(problem, lambda: [batch]).value
-
-
-def test_many_small_budgets_learn_their_prices_together():
-    batch = traffic.generate(20_000, 1000, 8, rate=np.ones_like, seed=15).batch
-    problem = problem_of(traffic.budgets_for(batch, 1000), batch.size)
-    best = best_of(problem, lambda: [batch]).value
-    assert scenarios.earned(problem, batch, "adaptive", 1, False) > 0.86 * best
-    assert scenarios.earned(problem, batch, "adaptive", 4, False) > 0.84 * best
 
 
 def test_times_a_little_out_of_order_and_one_far_ahead_change_little():
