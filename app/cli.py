@@ -126,7 +126,7 @@ def _run(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--policy", metavar="NAME", help=POLICY_HELP)
     add("--shards", type=int, default=1, metavar="N", help="actors that share the partitions")
-    add("--ray", metavar="ADDRESS", help="join this Ray cluster, instead of starting a local one")
+    add("--ray", metavar="ADDRESS", help="join this Ray cluster, which has a node on this host")
     add("--until-drained", action="store_true", help="stop once every request has its decision")
     add("--metrics", metavar="[HOST:]PORT", help="serve /metrics and /health; HOST is loopback")
     add("--skip-lost", action="store_true", help="go on past requests that retention has deleted")

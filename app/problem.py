@@ -89,11 +89,10 @@ def warn_if_unpaced(problem: checked.Problem) -> None:
     """A job may have no end, but a forgotten horizon would cost money in silence."""
     if names := problem.unpaced():
         logging.getLogger(__name__).warning(
-            "%s: with no horizon, end or daily cap, %d resources such as %r are spent as fast as "
-            "requests come",
+            "%s: with no horizon, end or daily cap, %r%s will be spent as fast as requests come",
             problem.place,
-            len(names),
             names[0],
+            f" and {len(names) - 1:,} more" * (len(names) > 1),
         )
 
 

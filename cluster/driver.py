@@ -12,6 +12,7 @@ from shadowprice.algos.errors import Failure
 from shadowprice.algos.problem import Problem
 from shadowprice.cluster.coordinator import Coordinator
 from shadowprice.cluster.kafka_store import KafkaStore
+from shadowprice.cluster.ray_session import require_own_node
 from shadowprice.cluster.supervisor import Supervisor
 from shadowprice.stream.kafka_errors import AccessDenied, Fenced, KafkaFailure, OffsetsLost
 from shadowprice.stream.kafka_reader import Reader
@@ -27,6 +28,7 @@ _TICK_S, _QUIET_TICK_S = 0.1, 0.5
 SAVE_S, _QUIET_SAVE_S = 1.0, 5.0
 _SAVE_S_A_RESOURCE = 2e-4  # a large job's prices are saved less often
 _RETRY_S = 1.0
+_NODE_CHECK_S = 5.0
 _TAKE_OVER_ATTEMPTS = 5
 
 
@@ -74,10 +76,13 @@ class Driver:
         self, stop: threading.Event, until_drained: bool, watch: Callable[[Snapshot], None]
     ) -> None:
         """Serve until told to stop, or until nothing is left. Raises what cannot be mended."""
-        supervisor = self._supervisor
+        supervisor, checked_at = self._supervisor, time.monotonic()
         try:
             while not stop.is_set():
                 supervisor.tend()
+                if not supervisor.serving and time.monotonic() > checked_at + _NODE_CHECK_S:
+                    require_own_node()
+                    checked_at = time.monotonic()
                 drained = self._with_kafka(until_drained)
                 watch(self._snapshot())
                 if drained:

@@ -8,7 +8,7 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
 from urllib.parse import urlsplit
@@ -19,6 +19,7 @@ from shadowprice.cluster import local_ray
 from shadowprice.cluster.local_ray import RayFailure
 
 JOIN_DEADLINE_S = 30.0
+_NODES_DEADLINE_S = 2.0
 
 
 @contextlib.contextmanager
@@ -107,25 +108,46 @@ def _reread_settings() -> None:
     ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
 
 
+def require_own_node() -> None:
+    """Raise RayFailure if the node that this process joined is dead: no actor could start again."""
+    import ray
+
+    try:
+        nodes = _aside(ray.nodes).result(_NODES_DEADLINE_S)
+    except TimeoutError:
+        return  # Ray ends a process that cannot reach its head for a minute.
+    own = ray.get_runtime_context().get_node_id()
+    if not any(node["Alive"] and node["NodeID"] == own for node in nodes):
+        raise RayFailure("the Ray node of this process has died; start the run again")
+
+
+def _aside(call: Callable[[], Any]) -> Future[Any]:
+    """Make a call that has no timeout in a thread that can be left behind."""
+    result: Future[Any] = Future()
+
+    def attempt() -> None:
+        try:
+            result.set_result(call())
+        except Exception as error:
+            result.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    return result
+
+
 @contextlib.contextmanager
 def _connected(address: str, deadline_s: float) -> Iterator[None]:
     import ray
 
-    joined: Future[object] = Future()
-
-    def join() -> None:
-        try:
-            joined.set_result(ray.init(address, log_to_driver=False, logging_level=logging.ERROR))
-        except Exception as error:
-            joined.set_exception(error)
-
-    # ray.init has no timeout. Off the main thread it also leaves the SIGTERM handler alone.
-    threading.Thread(target=join, daemon=True).start()
+    # Off the main thread, ray.init also leaves the SIGTERM handler alone.
+    joined = _aside(lambda: ray.init(address, log_to_driver=False, logging_level=logging.ERROR))
     try:
         try:
             joined.result(deadline_s)
         except Exception as error:
-            cause = str(error) or f"no answer in {deadline_s:g} s"
+            cause = (
+                str(error) or f"no answer in {deadline_s:g} s; is one of its nodes on this host?"
+            )
             raise RayFailure(f"cannot join the Ray at {address}: {cause}") from None
         yield
     finally:

@@ -14,7 +14,7 @@ import pytest
 from kafka import TopicPartition
 
 import shadowprice
-from benchmarks.jobs import COMMAND, PATIENCE_S, Job
+from benchmarks.jobs import COMMAND, PATIENCE_S, Job, wait_for
 from shadowprice.stream.kafka_writer import Sender
 from shadowprice.stream.local_broker import free_port
 from shadowprice.stream.topics import Outgoing
@@ -111,6 +111,17 @@ def test_sigterm_ends_a_run_whose_broker_is_down(job, apache):
     assert time.monotonic() - began < 60
     assert "stopped without a last commit" in run.log.splitlines()[-1]
     assert living(family) == []
+
+
+@pytest.mark.slow
+def test_a_run_whose_own_ray_node_dies_says_so_and_ends(job):
+    run = job.run(write_problem(job, 'policy = "greedy"', {"money": 1}), shards=1).ready()
+    family = run.family()
+    (raylet,) = (process for process in family if process.name() == "raylet")
+    raylet.kill()
+    run.finish(1)
+    assert "the Ray node of this process has died" in run.log.splitlines()[-1]
+    wait_for(lambda: not living(family), "its Ray to end")
 
 
 def test_a_password_stays_out_of_logs_state_and_ray(secure_broker, tmp_path):

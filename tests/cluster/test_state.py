@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from shadowprice.algos.engine import Engine
 from shadowprice.cluster.job_state import JobState
 from shadowprice.cluster.state import ShardState
 from shadowprice.stream.topics import Outgoing
@@ -48,6 +49,16 @@ def test_version_1_opens_whole():
     }
     assert (state.reward, state.counters["requests"], state.counters["holds_expired"]) == (5, 5, 1)
     assert journals.entries("pulse") == [{"at": NOON + DAY, "running": True}]
+
+
+def test_nothing_that_version_1_had_learned_is_dropped():
+    journals = sample().journals()
+    (saved,), engine = journals.entries("prices"), Engine(JobState.read(journals).problem)
+    engine.restore(saved["learned"])
+    restored = engine.learned()
+    assert len(saved["learned"]) > 50
+    for key, column in saved["learned"].items():
+        assert restored[key][: len(column)].tolist() == column.tolist(), key
 
 
 def test_a_job_carries_on_from_version_1():
