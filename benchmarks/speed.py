@@ -24,8 +24,9 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
-    names = parser.parse_args().parts or list(PARTS)
+    about = f"of {', '.join(PARTS)}; by default all but scale, which takes 45 minutes"
+    parser.add_argument("parts", nargs="*", help=about)
+    names = parser.parse_args().parts or [name for name in PARTS if name != "scale"]
     if unknown := set(names) - set(PARTS):
         parser.error(f"unknown part {min(unknown)}")
     print("| Path | Measured | Baseline | Ratio | Target |\n|---|---|---|---|---|")
