@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import wait
 from typing import TYPE_CHECKING
 
 from shadowprice.algos import fields
@@ -16,6 +16,7 @@ from shadowprice.algos.problem import Problem
 from shadowprice.cluster.kafka_store import KafkaStore
 from shadowprice.cluster.ray_session import ray_session
 from shadowprice.cluster.team import MOST_SHARDS
+from shadowprice.cluster.threads import aside
 from shadowprice.cluster.warming import warm
 from shadowprice.stream.kafka_admin import create_topics
 from shadowprice.stream.kafka_errors import OffsetsLost
@@ -78,23 +79,13 @@ def serve(
 
 def _until_stopped(work: Callable[[], None], stop: threading.Event) -> bool:
     """Say whether the work ended. It runs in a thread that is left behind if Kafka holds it up."""
-    result: Future[None] = Future()
-
-    def attempt() -> None:
-        try:
-            work()
-            result.set_result(None)
-        except BaseException as error:
-            result.set_exception(error)
-
     signalled: list[float] = []
     numbers = (signal.SIGTERM, signal.SIGINT)
     before = [signal.signal(x, lambda *_: signalled.append(time.monotonic())) for x in numbers]
-    thread = threading.Thread(target=attempt, name="driver", daemon=True)
     try:
-        thread.start()
-        while thread.is_alive():
-            thread.join(0.1)
+        result = aside(work)
+        while not result.done():
+            wait([result], 0.1)
             if signalled and not stop.is_set():
                 log.info("stopping")
                 stop.set()

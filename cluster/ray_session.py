@@ -6,10 +6,8 @@ import importlib
 import logging
 import os
 import socket
-import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future
+from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -17,6 +15,7 @@ from shadowprice.algos.errors import InputError
 from shadowprice.algos.jit import CACHE_VARIABLE, cache_root
 from shadowprice.cluster import local_ray
 from shadowprice.cluster.local_ray import RayFailure
+from shadowprice.cluster.threads import aside
 
 JOIN_DEADLINE_S = 30.0
 _NODES_DEADLINE_S = 2.0
@@ -113,7 +112,7 @@ def require_own_node() -> None:
     import ray
 
     try:
-        nodes = _aside(ray.nodes).result(_NODES_DEADLINE_S)
+        nodes = aside(ray.nodes).result(_NODES_DEADLINE_S)
     except TimeoutError:
         return  # Ray ends a process that cannot reach its head for a minute.
     own = ray.get_runtime_context().get_node_id()
@@ -121,26 +120,12 @@ def require_own_node() -> None:
         raise RayFailure("the Ray node of this process has died; start the run again")
 
 
-def _aside(call: Callable[[], Any]) -> Future[Any]:
-    """Make a call that has no timeout in a thread that can be left behind."""
-    result: Future[Any] = Future()
-
-    def attempt() -> None:
-        try:
-            result.set_result(call())
-        except Exception as error:
-            result.set_exception(error)
-
-    threading.Thread(target=attempt, daemon=True).start()
-    return result
-
-
 @contextlib.contextmanager
 def _connected(address: str, deadline_s: float) -> Iterator[None]:
     import ray
 
     # Off the main thread, ray.init also leaves the SIGTERM handler alone.
-    joined = _aside(lambda: ray.init(address, log_to_driver=False, logging_level=logging.ERROR))
+    joined = aside(lambda: ray.init(address, log_to_driver=False, logging_level=logging.ERROR))
     try:
         try:
             joined.result(deadline_s)

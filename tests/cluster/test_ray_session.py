@@ -17,6 +17,7 @@ from shadowprice.algos.jit import cache_root
 from shadowprice.cluster.local_ray import private_settings
 from shadowprice.cluster.ray_session import RayFailure, ray_session
 from shadowprice.stream.local_broker import free_port
+from tests.cluster.scenes import living
 from tests.stream.kafka_support import PATIENCE_S, eventually
 
 PRELUDE = """
@@ -57,14 +58,6 @@ def heard(process):
     return json.loads(process.stdout.readline())
 
 
-def running(processes):
-    alive = []
-    for process in processes:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            alive += [process] if process.status() != psutil.STATUS_ZOMBIE else []
-    return alive
-
-
 def test_a_local_ray_is_private_quiet_and_outlasts_signals():
     code = """
 signals = []
@@ -96,7 +89,7 @@ say([sorted(signals), dict(os.environ) == before])
         assert heard(process) != facts["pid"]
         assert heard(process) == [[signal.SIGINT, signal.SIGTERM, signal.SIGTERM], True]
         assert (process.stdout.read(), process.wait(PATIENCE_S)) == ("", 0)
-    eventually(lambda: not running(children))
+    eventually(lambda: not living(children))
     assert not Path(facts["RAY_TMPDIR"]).exists()
 
 
@@ -111,7 +104,7 @@ with ray_session(None):
         folder = Path(heard(process)["RAY_TMPDIR"])
         children = psutil.Process(process.pid).children(recursive=True)
         assert folder.exists()
-    eventually(lambda: not running(children) and not folder.exists())
+    eventually(lambda: not living(children) and not folder.exists())
 
 
 def test_a_joined_cluster_moves_an_actor_off_a_dead_node(two_node_ray):
