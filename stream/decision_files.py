@@ -25,7 +25,7 @@ SCHEMA = pa.schema(
 )
 EXTENSIONS = (".parquet", ".csv", ".tsv", ".jsonl", ".arrow")
 _ROWS_AT_ONCE = 1 << 16
-_REASONS = [reasons.NAMES.get(-code) for code in range(1 - min(reasons.NAMES))]
+_REASONS = pa.array([reasons.NAMES.get(-code) for code in range(1 - min(reasons.NAMES))])
 
 
 def decisions_table(requests: Requests, choice: Ints) -> pa.Table:
@@ -36,7 +36,7 @@ def decisions_table(requests: Requests, choice: Ints) -> pa.Table:
     option = requests.options.take(pa.array(choice, mask=~chosen))
     if pa.types.is_dictionary(option.type):
         option = option.dictionary_decode()
-    reason = pa.array(_REASONS).take(np.maximum(-choice, 0))
+    reason = _REASONS.take(np.maximum(-choice, 0))
     return pa.table([requests.ids, option, pa.array(reward), reason], schema=SCHEMA)
 
 
