@@ -1,6 +1,8 @@
 """Real brokers and Ray clusters, started when a test first asks for one."""
 
+import logging
 import os
+import signal
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +18,19 @@ from tests import secure_broker as secure
 from tests import two_node_ray as two_nodes
 
 PARTITIONS = 4
+
+
+@pytest.fixture(autouse=True)
+def _process_as_it_was() -> Iterator[None]:
+    """A command sets up logging and SIGTERM for its whole process, which here is pytest's."""
+    loggers = [logging.getLogger(name) for name in ("kafka", "shadowprice")]
+    before = [(each.level, each.handlers[:], each.propagate) for each in loggers]
+    on_sigterm = signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, on_sigterm)
+    for each, (level, handlers, propagate) in zip(loggers, before, strict=True):
+        each.setLevel(level)
+        each.handlers, each.propagate = handlers, propagate
 
 
 @pytest.fixture(scope="session")
