@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import fcntl
 import os
+import random
 import re
 import shutil
 import signal
@@ -26,6 +27,8 @@ HOST = "127.0.0.1"
 INSTALL_DEADLINE_S = 900
 START_DEADLINE_S = 120
 STOP_DEADLINE_S = 20
+# Above the ports of Ray's workers, and below those that systems give to outgoing connections.
+_QUIET_PORTS = range(20_000, 32_768)
 
 _PROPERTIES = {
     "process.roles": "broker,controller",
@@ -193,9 +196,14 @@ class LocalBroker:
 
 
 def free_port() -> int:
-    """A loopback port that nothing listens on just now."""
-    with socket.create_server((HOST, 0)) as probe:
-        return int(probe.getsockname()[1])
+    """A loopback port that is free just now, and that the system will not hand out by itself.
+
+    Java takes seconds to bind its port, and a killed broker must get the same one back.
+    """
+    for port in random.SystemRandom().sample(_QUIET_PORTS, 100):
+        with contextlib.suppress(OSError), socket.create_server((HOST, port)):
+            return port
+    raise BrokerError(f"found no free port from {_QUIET_PORTS[0]} to {_QUIET_PORTS[-1]}")
 
 
 def _write_properties(

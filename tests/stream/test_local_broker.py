@@ -139,6 +139,11 @@ def test_a_port_in_use_is_refused(connection, broker, tmp_path):
         LocalBroker(tmp_path, broker.port).start()
 
 
+def test_a_free_port_is_one_that_no_connection_can_take_meanwhile():
+    # Linux gives connections their ports from here up, and other systems from higher still.
+    assert max(free_port() for _ in range(200)) < 32_768
+
+
 def test_the_fallback_is_the_pinned_version():
     pinned = re.search(r"^noida-db==(.*)", (ROOT / "constraints.txt").read_text(), re.MULTILINE)
     assert pinned[1] == local_broker.NOIDA_VERSION
