@@ -107,6 +107,7 @@ with ray_session(None):
     eventually(lambda: not living(children) and not folder.exists())
 
 
+@pytest.mark.slow
 def test_a_joined_cluster_moves_an_actor_off_a_dead_node(two_node_ray):
     code = f"""
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy as Prefer
