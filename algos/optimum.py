@@ -3,7 +3,8 @@
 A log that fits in memory is read once and solved as one program. A longer one is read a few times.
 The first pass draws a sample, which gives prices. Each later pass shares every request among its
 options by softmax at those prices, which gives a feasible solution and a bound, and draws a sample
-of the close calls. That sample, corrected by the pass's exact use, gives the next prices.
+of the close calls. That sample, corrected by the pass's exact use, gives the next prices. Among
+many resources the first prices are rough, and some of the passes go to `clearing` instead.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ import numpy as np
 
 from shadowprice.algos.arrays import Floats
 from shadowprice.algos.batch import Batch
+from shadowprice.algos.clearing import clear, worth_clearing
 from shadowprice.algos.market import Market, Plan, Prices, supply_of, survey
 from shadowprice.algos.menus import (
     BAND,
@@ -87,10 +89,16 @@ def hindsight(
         loss = max(gap / 4, min(0.25 * np.count_nonzero(supply) / max(sample.size, 1), 0.1))
         live = market.on(market.live)
         start = Prices(nothing, np.zeros(live.terms.size))
-        guess = Smoother(sample, weights, live).cool(start, live.first_temperature, loss, 0)
+        prices, temperature = Smoother(sample, weights, live).cool(
+            start, live.first_temperature, loss, 0
+        )
+        rough, taken = worth_clearing(sample, live, temperature), 0
         del sample, weights
+        if rough:
+            prices, temperature, taken = clear(lambda: _menus(read), live, prices, temperature)
         idle = terms.value(nothing) - live.terms.value(nothing)
-        best = conclude(market, _refine(read, live, *guess, gap, capacity, idle))
+        outcome = _refine(read, live, prices, temperature, gap, capacity, idle, _PASSES - taken)
+        best = conclude(market, outcome)
     reached = (best.bound - best.value) / market.magnitude(max(abs(best.value), abs(best.bound)))
     return Optimum(
         best.value, best.bound, reached, best.prices, best.row_prices, best.use, best.feasible
@@ -119,12 +127,13 @@ def _refine(
     gap: float,
     capacity: int,
     idle: float,
+    passes: int,
 ) -> Outcome:
     """Pass over the log until the gap closes. `idle` is the value of the rows that cannot move."""
     plans: list[Plan] = []
     bounds: list[tuple[Prices, float, float]] = []
     trust = _Trust(market)
-    for count in range(1, _PASSES + 1):
+    for count in range(1, passes + 1):
         reservoir = Reservoir(capacity, seed=count)
         sweep = _sweep(read, market, prices, temperature, reservoir)
         plans.append(sweep.plan)
@@ -135,10 +144,10 @@ def _refine(
             break
         sample, weights = reservoir.drain()
         cold = sweep.response.lost <= tolerance / 2
-        if cold or count == _PASSES:
+        if cold or count == passes:
             plans.extend(_polish(sample, market, sweep, prices, temperature, gap))
             result = _certify(market, plans, bounds)
-            if result.gap <= tolerance or count == _PASSES:
+            if result.gap <= tolerance or count == passes:
                 break
         smoother, cost = Smoother(*merged(sample, weights), market), market.cost(prices)
         del sample, weights
