@@ -66,9 +66,7 @@ def _next_prices(menus: Iterable[Batch], market: Market, price: Floats) -> Float
     uses, rise = np.zeros((len(price), _BINS)), np.empty(len(price))
     for menu in menus:
         _, behind = ranked(menu, price, market.refusal)
-        margin = np.empty(menu.size)
-        margins(menu, behind, margin)
-        _count(menu, behind, margin, grain, uses)
+        _count(menu, behind, margins(menu, behind), grain, uses)
     _crossings(uses, market.limits, rise)
     return np.maximum(price + grain * rise, 0.0)
 

@@ -76,14 +76,16 @@ def rank(menu: Batch, cost: Floats, refusal: float, best: Floats, behind: Floats
             behind[k] = top - behind[k]
 
 
-@kernel
-def margins(menu: Batch, behind: Floats, out: Floats) -> None:
+@jit
+def margins(menu: Batch, behind: Floats) -> Floats:
     """How far each request's second best option is behind its best."""
+    out = np.empty(len(menu.time))
     for i in range(len(out)):
         best = second = math.inf
         for k in range(menu.option_start[i], menu.option_start[i + 1]):
             best, second = min(best, behind[k]), min(second, max(best, behind[k]))
         out[i] = second
+    return out
 
 
 @kernel

@@ -208,8 +208,7 @@ def _sweep(
         fit(menu, ones, market.limits, share, kept)
         kept_earned += earnings(menu, ones, share)
 
-        margin = np.empty(menu.size)
-        margins(menu, behind, margin)
+        margin = margins(menu, behind)
         wanted = behind <= by_option(menu, margin) + BAND * temperature
         wanted[menu.option_start[:-1]] = True
         reservoir.add(menu, 1 / (1 + np.minimum(margin / temperature, 1e6)), wanted)
