@@ -15,6 +15,7 @@ from shadowprice.stream.kafka_reader import Reader
 from shadowprice.stream.kafka_writer import TransactionalWriter
 from shadowprice.stream.local_broker import REQUIRE_VARIABLE, BrokerError, LocalBroker, free_port
 from shadowprice.stream.topics import Outgoing, Topics
+from tests.cluster.scenes import living
 from tests.stream.kafka_support import PATIENCE_S, committed, eventually
 
 ROOT = Path(__file__).parents[2]
@@ -52,13 +53,6 @@ def ready(process):
     return Connection(line.split()[-1]), psutil.Process(process.pid).children(recursive=True)
 
 
-def gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-
-
 @pytest.mark.slow
 def test_data_and_patient_clients_outlast_a_killed_broker(apache, local_kafka):
     first = local_kafka()
@@ -78,7 +72,7 @@ def test_data_and_patient_clients_outlast_a_killed_broker(apache, local_kafka):
         assert reader.poll(PATIENCE_S, 10)[place][0].value == b"before"
 
         first.kill()
-        eventually(lambda: all(gone(child) for child in children))
+        eventually(lambda: not living(children))
         second = local_kafka()
         with pytest.raises(KafkaFailure, match="not done in 2 s"):
             writer.commit([Outgoing(*place, None, b"lost")])
@@ -89,7 +83,7 @@ def test_data_and_patient_clients_outlast_a_killed_broker(apache, local_kafka):
 
     second.terminate()
     assert second.wait(PATIENCE_S) == 0
-    assert all(gone(child) for child in children)
+    assert not living(children)
 
 
 def test_a_process_exits_with_clients_open_and_the_broker_silent(apache, connection, topics):
@@ -122,7 +116,7 @@ def test_without_java_it_falls_back_and_says_so(local_kafka):
     assert committed(connection, topics.state) == [b"state"]
     process.terminate()
     assert "Using noida-db, not Apache Kafka: Java 17" in process.communicate()[1]
-    assert all(gone(child) for child in children)
+    assert not living(children)
 
 
 @pytest.mark.parametrize(
