@@ -24,7 +24,7 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    about = f"of {', '.join(PARTS)}; by default all but scale, which takes 45 minutes"
+    about = f"of {', '.join(PARTS)}; by default all but scale, which takes about 40 minutes"
     parser.add_argument("parts", nargs="*", help=about)
     names = parser.parse_args().parts or [name for name in PARTS if name != "scale"]
     if unknown := set(names) - set(PARTS):
