@@ -40,9 +40,11 @@ class Allocator(BaseAllocator):
         self._begin(LocalAllocator(problem_to_run(problem, policy)), Holds())
 
     def _begin(self, local: LocalAllocator, holds: Holds) -> None:
-        self._local, self._dispatcher = local, Dispatcher(local, holds)
+        self._local = local
+        self._dispatcher = Dispatcher(local, holds)
         self._zone = local.problem.zone
-        self._lock, self._saving = threading.Lock(), threading.Lock()
+        self._lock = threading.Lock()
+        self._saving = threading.Lock()
 
     def decide(self, request: Mapping[str, Any]) -> Answer:
         """The decision on one request. Both have the form of the Kafka messages."""

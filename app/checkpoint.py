@@ -32,8 +32,10 @@ def capture(local: LocalAllocator, holds: Holds) -> Checkpoint:
 
     Callers wait for this, so it only copies. Nothing in it may change with later decisions.
     """
-    engine, history = local.engine, local.problem.history
-    solved, solved_at = local.solved, local.solved_at
+    engine = local.engine
+    history = local.problem.history
+    solved = local.solved
+    solved_at = local.solved_at
     return {
         "problem": local.shared_problem().stored,
         "history": history and [history.batch._asdict(), history.weight, history.elapsed],
@@ -82,7 +84,8 @@ def load_allocator(path: str | os.PathLike[str]) -> tuple[LocalAllocator, Holds]
     if data["history"]:
         batch, *rest = data["history"]
         problem.history = (History if version > 1 else one_run)(Batch(**batch), *rest)
-    local, holds = LocalAllocator(problem), Holds()
+    local = LocalAllocator(problem)
+    holds = Holds()
     engine = local.engine
     engine.ledger.load(data["books"], stored_memory(data))
     engine.ledger.tally_in(tuple(data.get("tallied", ())))
@@ -92,7 +95,8 @@ def load_allocator(path: str | os.PathLike[str]) -> tuple[LocalAllocator, Holds]
     local.sampler.add(Batch(**data["sample"]))
     # The default policy plans afresh, since version 1's programs were of another kind.
     if data["answer"] and (version > 1 or problem.policy != "adaptive"):
-        local.solved_at, local.solved = data["answer"][0], Future()
+        local.solved_at = data["answer"][0]
+        local.solved = Future()
         local.solved.set_result(data["answer"][1])
     local.set_stops()
     holds.load(data["holds"])

@@ -17,7 +17,10 @@ from shadowprice.stream.kafka.errors import KafkaFailure
 from shadowprice.stream.kafka.topics import CLIENTS, ROLES
 from shadowprice.stream.tables import dialect
 
-DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+DONE = 0
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 POLICY_HELP = (
     "adaptive (the default), greedy, mirror-descent, or the paper's packing, feasibility, linear, "
     "convex, convex-estimated or smooth; options follow a colon, as in linear:learner=gradient"
@@ -52,7 +55,8 @@ def _log_to_stderr(timestamps: bool) -> None:
     handler.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S"))
     logging.getLogger("kafka").setLevel(logging.CRITICAL)
     ours = logging.getLogger("shadowprice")
-    ours.handlers, ours.propagate = [handler], False
+    ours.handlers = [handler]
+    ours.propagate = False
     ours.setLevel(logging.INFO if timestamps else logging.WARNING)
 
 

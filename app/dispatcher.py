@@ -38,13 +38,16 @@ class Dispatcher:
     """
 
     def __init__(self, local: LocalAllocator, holds: Holds) -> None:
-        self.local, self.holds = local, holds
-        self._builder, self._choice = BatchBuilder(), np.zeros(1, np.int64)
+        self.local = local
+        self.holds = holds
+        self._builder = BatchBuilder()
+        self._choice = np.zeros(1, np.int64)
         self._quick: Callable[[Frame, Batch, Ints], int] | None = None
 
     def decide(self, message: Message, now: float) -> Answer:
         """The decision on one request."""
-        local, choice = self.local, self._choice
+        local = self.local
+        choice = self._choice
         problem = local.engine.problem
         time = message.seconds(now if problem.timed else math.nan)
         batch = self._write(message, time, self._user(message))
@@ -91,7 +94,8 @@ class Dispatcher:
 
     def edit(self, edit: Mapping[str, Any], now: float) -> list[str]:
         """Carry on under an edit, or raise InputError and change nothing. Give its warnings."""
-        local, clock = self.local, self.local.engine.clock
+        local = self.local
+        clock = self.local.engine.clock
         latest = float(max(clock["now"], clock["previous"]))
         # Requests whose times are far from the wall clock's are a simulation or a replay.
         sent = now if -math.inf == latest or 0 <= now - latest < DAY.late_s else latest
@@ -136,7 +140,8 @@ class Dispatcher:
         return user_of(message, capped) if capped else ANONYMOUS
 
     def _write(self, message: Message, time: float, user: int) -> Batch:
-        options, index = message.options or [], self.local.engine.problem.index
+        options = message.options or []
+        index = self.local.engine.problem.index
         while (batch := self._builder.write(options, time, user, index)) is None:
             self.local.sampler.add(self._builder.take())
             self._builder = BatchBuilder(len(options), sum(len(option.use) for option in options))

@@ -43,7 +43,8 @@ def hindsight_optimum(problem: ProblemSpec, read: Read) -> Optimum:
     def batches() -> Iterator[Batch]:
         return (problem.in_flight(batch) if closed else batch for batch in read())
 
-    windows, size = Windows(problem, batches()), len(problem.names)
+    windows = Windows(problem, batches())
+    size = len(problem.names)
     best = solve_log(
         lambda: map(windows.charged, batches()), windows.budgets, problem.terms, problem.must_choose
     )

@@ -68,7 +68,8 @@ class Problem:
         history: Any = None,
         history_shift_days: float | Sequence[float] = 0,
     ) -> None:
-        given, place = locals(), "the problem"
+        given = locals()
+        place = "the problem"
         settings = {key: given[key] for key in SETTINGS}
         dialect = Dialect()
         self._spec = _spec(place, settings, _entries(place, resources), dialect)
@@ -137,7 +138,8 @@ def load_problem(path: Path, dialect: Dialect) -> ProblemSpec:
     version = validation.whole(place, "version", keys.pop("version", FILE_VERSION), 1)
     require_version(place, version, FILE_VERSION)
     validation.table(place, keys, _FILE_KEYS, required=["resources"])
-    resources, history = keys.pop("resources"), keys.pop("history", None)
+    resources = keys.pop("resources")
+    history = keys.pop("history", None)
     shift_days = keys.pop("history_shift_days", 0)
     zone = validation.parse_zone(place, keys.setdefault("timezone", dialect.timezone))
     dialect = dataclasses.replace(dialect, zone=zone)

@@ -123,8 +123,10 @@ def _differences(place: str, function: Function, spend: Floats, sizes: Floats) -
     """Central differences, but one-sided at zero: the function need not take a negative spend."""
     slope = np.empty(len(spend))
     for j, step in enumerate(_STEP * np.where(spend > 0, spend, sizes)):
-        before, after = spend.copy(), spend.copy()
-        before[j], after[j] = max(spend[j] - step, 0.0), spend[j] + step
+        before = spend.copy()
+        after = spend.copy()
+        before[j] = max(spend[j] - step, 0.0)
+        after[j] = spend[j] + step
         low, high = (_evaluate(place, "function", function, x, ()) for x in (before, after))
         slope[j] = (high - low) / (after[j] - before[j])
     return slope

@@ -1,5 +1,5 @@
 # One image for Ray's head, its workers and the job. From the top of the checkout:
-#   docker build --file deploy/Dockerfile --tag shadowprice:0.1.0 .
+#   docker build --file deploy/Dockerfile --tag shadowprice:0.3.0 .
 FROM python:3.11-slim-bookworm
 
 # KubeRay submits and probes through Ray's dashboard, which needs the `default` extra. There is no

@@ -1,6 +1,6 @@
 # Kafka, a Ray head, a Ray worker and one job, on one host. See docs/deployment.md.
 x-ray-node: &ray-node
-  image: shadowprice:0.1.0
+  image: shadowprice:0.3.0
   environment:
     RAY_AUTH_MODE: token
     RAY_AUTH_TOKEN: "${RAY_AUTH_TOKEN:?set it to a secret, such as the output of openssl rand -hex 32}"

@@ -37,7 +37,7 @@ spec:
               configMap: {name: shadowprice-problem}
           containers:
             - name: ray-head
-              image: &image shadowprice:0.1.0
+              image: &image shadowprice:0.3.0
               securityContext: &container-security
                 allowPrivilegeEscalation: false
                 capabilities: {drop: [ALL]}

@@ -38,7 +38,8 @@ def grown(records: Records, size: int) -> Records:
     """
     if len(records) == size:
         return records
-    shape, room = (size, *records.shape[1:]), records.base
+    shape = (size, *records.shape[1:])
+    room = records.base
     needed = records.itemsize * math.prod(shape)
     own = isinstance(room, _Room) and room.used == records.nbytes and records.flags.c_contiguous
     if not own or room.begin + needed > len(room):

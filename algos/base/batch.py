@@ -14,7 +14,8 @@ UNKNOWN = -1
 ANONYMOUS = 0
 MAX_OPTIONS = 10_000  # in one request
 # The years 1900 to 5000, so that milliseconds are not taken for seconds.
-EARLIEST, LATEST = -2_208_988_800.0, 95_617_584_000.0
+EARLIEST = -2_208_988_800.0
+LATEST = 95_617_584_000.0
 
 
 class Batch(NamedTuple):
@@ -45,7 +46,8 @@ class Batch(NamedTuple):
         starts, reward, use_start, resource, amount, time, user = self
         if begin == 0 and end == len(time):
             return self
-        starts, user = starts[begin : end + 1], user[begin:end] if len(user) else user
+        starts = starts[begin : end + 1]
+        user = user[begin:end] if len(user) else user
         return Batch(starts, reward, use_start, resource, amount, time[begin:end], user)
 
     def options_of(self, requests: Ints) -> Ints:
@@ -95,7 +97,8 @@ class Batch(NamedTuple):
         table = np.column_stack([self.resource, *also]).astype(np.int32)
         kept = (table != UNKNOWN) | (np.arange(1 + len(also)) == 0)
         counts = kept.sum(axis=1)
-        starts, amount = offsets(counts)[self.use_start], np.repeat(self.amount, counts)
+        starts = offsets(counts)[self.use_start]
+        amount = np.repeat(self.amount, counts)
         return self._replace(use_start=starts, resource=table[kept], amount=amount)
 
     def renumbered(self, positions: Indices) -> "Batch":
@@ -112,8 +115,10 @@ class Batch(NamedTuple):
 
     def compact(self) -> "Batch":
         """The same requests with offsets from zero, as views that cover nothing else."""
-        first, last = self.option_start[0], self.option_start[-1]
-        low, high = self.use_start[first], self.use_start[last]
+        first = self.option_start[0]
+        last = self.option_start[-1]
+        low = self.use_start[first]
+        high = self.use_start[last]
         return Batch(
             self.option_start - first,
             self.reward[first:last],

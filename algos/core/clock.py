@@ -12,7 +12,8 @@ import numpy as np
 from shadowprice.algos.base.arrays import Record
 from shadowprice.algos.base.jit import either, inline, kernel
 
-HOUR, DAY = 3600.0, 86_400.0
+HOUR = 3600.0
+DAY = 86_400.0
 STRATA = 48  # the hours of a weekday, and those of a weekend's day
 
 # What changes as requests arrive. The rest of a clock follows from the problem.
@@ -75,13 +76,15 @@ def advance(clock: Record, requests: int, now: float) -> None:
         kept = 1 / (1 + min(count / _RECENT_REQUESTS, seconds / recent))
         clock.count = clock.count * kept + count
         clock.seconds = clock.seconds * kept + seconds
-        clock.marked, clock.marked_at = clock.requests, clock.now
+        clock.marked = clock.requests
+        clock.marked_at = clock.now
 
 
 @kernel
 def requests_until(clock: Record, time: float) -> float:
     """The requests expected before a time: infinitely many while there is no rate to go by."""
-    elapsed, ahead = clock.now - clock.first, time - clock.now
+    elapsed = clock.now - clock.first
+    ahead = time - clock.now
     if ahead <= 0:
         return 0.0
     if math.isinf(ahead) or not elapsed > 0:

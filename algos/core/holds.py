@@ -52,7 +52,8 @@ class Holds:
         self.now = -math.inf
         self.by_request: dict[str, Hold] = {}
         self.changed: set[str] | None = set() if tracked else None
-        self.billing, self.expired = Billing(), 0
+        self.billing = Billing()
+        self.expired = 0
         self._latest = np.full(2, math.nan)  # the last two requests' times
         # For holds made far ahead of the clock: the time, and the requests that have belied it.
         self._doubted: dict[str, tuple[float, int]] = {}
@@ -105,7 +106,8 @@ class Holds:
 
     def load(self, stored: Mapping[str, Any]) -> None:
         """Apply what `stored` gave."""
-        self.now, self._doubted = stored["now"], dict(stored.get("doubted", {}))
+        self.now = stored["now"]
+        self._doubted = dict(stored.get("doubted", {}))
         self._latest[:] = stored.get("latest", self.now if self.now > -math.inf else math.nan)
         self.billing.unbilled = Counter(stored.get("unbilled", {}))
         for name, hold in stored["holds"].items():
@@ -129,7 +131,8 @@ class Holds:
         seconds = min(seconds, _LONGEST_S)
         if now == -math.inf:  # of two first times that disagree, the earlier may be the wrong one
             time = max([time, *(doubted for doubted, _ in self._doubted.values())])
-        until, old = math.ceil(max(time, now) + seconds), self.by_request.get(request)
+        until = math.ceil(max(time, now) + seconds)
+        old = self.by_request.get(request)
         # In Kafka, late requests are common, and one that is far ahead has been rejected.
         if time - now > FAR_S and self.changed is None:
             self._doubted[request] = time, 0
@@ -161,7 +164,8 @@ class Holds:
 
     def _weigh_doubts(self, latest: float) -> None:
         """A hold whose time two later requests belie is timed from now."""
-        doubted, self._doubted = self._doubted, {}
+        doubted = self._doubted
+        self._doubted = {}
         for request, (time, belied) in doubted.items():
             belied += time - latest > FAR_S
             if time - self.now > FAR_S and (hold := self.by_request.get(request)):
@@ -172,7 +176,8 @@ class Holds:
 
     def settle(self, event: Settlement, problem: ProblemSpec, close: Close) -> list[Outcome]:
         """Apply an event. Its own outcome comes last."""
-        request, hold = event.request, self.by_request.get(event.request)
+        request = event.request
+        hold = self.by_request.get(event.request)
         if hold is None:
             return [Outcome(request, NO_SUCH_HOLD)]
         due = hold.status == OPEN and event.time >= hold.until
@@ -207,9 +212,12 @@ def _borne_out(
 ) -> None:
     """A time counts if it is near the one before. If not, the median of the last three does."""
     for at, time in enumerate(times):
-        earlier, previous = latest[0], latest[1]
+        earlier = latest[0]
+        previous = latest[1]
         if abs(time - previous) <= near or abs(time - wall) < _SKEW_S:
             now = max(now, time)
         elif not math.isnan(earlier):
             now = max(now, min(time, previous), min(max(time, previous), earlier))
-        clock[at], latest[0], latest[1] = now, previous, time
+        clock[at] = now
+        latest[0] = previous
+        latest[1] = time

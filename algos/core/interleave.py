@@ -40,14 +40,16 @@ def play(
     wall: float = math.nan,
 ) -> tuple[Ints, list[Outcome]]:
     """The choices, and what became of holds. An event precedes the request at its position."""
-    choice, outcomes = np.empty(batch.size, np.int64), []
+    choice = np.empty(batch.size, np.int64)
+    outcomes = []
     problem = decider.problem
     if not problem.has_holds:
         decider.decide(batch, choice)
         for _, event in events:
             outcomes += holds.settle(event, problem, decider.close)
         return choice, outcomes
-    ids, clock = names(), holds.clock(batch.time, wall)
+    ids = names()
+    clock = holds.clock(batch.time, wall)
     done = applied = 0
     while True:
         while applied < len(events) and events[applied][0] <= done:
@@ -55,7 +57,8 @@ def play(
             applied += 1
         if done == batch.size:
             return choice, outcomes
-        time, now = batch.time[done], clock[done]
+        time = batch.time[done]
+        now = clock[done]
         outcomes += holds.advance(now, decider.close, time)
         end = events[applied][0] if applied < len(events) else batch.size
         if end > done + 1:
@@ -67,7 +70,8 @@ def play(
         end = max(end, done + 1)
         decider.decide(batch.slice(done, end), choice[done:end])
         _hold(holds, problem, batch, choice, ids, clock, range(done, end))
-        holds.now, done = clock.item(end - 1), end
+        holds.now = clock.item(end - 1)
+        done = end
 
 
 def _hold(
@@ -80,14 +84,16 @@ def _hold(
     requests: range,
 ) -> None:
     """Hold what each choice uses of resources that need it, for the longest of their times."""
-    minute, windows = math.nan, tuple[int, ...]()
+    minute = math.nan
+    windows = tuple[int, ...]()
     for request in requests:
         if (option := choice.item(request)) < 0:
             continue
         if (time := batch.time.item(request)) // 60 != minute:
             minute = time // 60
             windows = windows_at(problem.periods + problem.tallied, time, problem.zone)
-        items, seconds = [], 0.0
+        items = []
+        seconds = 0.0
         for use in range(batch.use_start.item(option), batch.use_start.item(option + 1)):
             resource = problem.resources[at := batch.resource.item(use)]
             if resource.hold_seconds:

@@ -91,7 +91,8 @@ class Ledger:
     def follow(self, problem: ProblemSpec) -> None:
         """Take up a problem's limits and adjustments. A lease on a lowered limit is given up."""
         self.tally_in(())
-        self._problem, size = problem, len(problem.resources)
+        self._problem = problem
+        size = len(problem.resources)
         self.resolution = 10.0 ** problem.column("decimals")
         self._adjusted: dict[int, dict[int, int]] = defaultdict(dict)
         for at, resource in enumerate(problem.resources):
@@ -102,8 +103,11 @@ class Ledger:
 
     def put(self, problem: ProblemSpec, at: int) -> None:
         """`follow`, in constant time, for a problem that differs only in one resource."""
-        self._problem, size, resource = problem, len(problem.resources), problem.resources[at]
-        self.resolution, self._charged = grown(self.resolution, size), grown(self._charged, size)
+        self._problem = problem
+        size = len(problem.resources)
+        resource = problem.resources[at]
+        self.resolution = grown(self.resolution, size)
+        self._charged = grown(self._charged, size)
         self.resolution[at] = 10.0**resource.decimals
         for key, added, refunded in resource.adjustments:
             self._adjusted[key][at] = added - refunded
@@ -140,7 +144,8 @@ class Ledger:
         return book
 
     def _limited(self, key: int, book: Records) -> Records:
-        limits, adjusted = self._problem.limits(_limit_of(key)), self._adjusted.get(key, {})
+        limits = self._problem.limits(_limit_of(key))
+        adjusted = self._adjusted.get(key, {})
         book["lease"] = np.where(limits < book["budget"], book["charged"], book["lease"])
         book["budget"] = limits
         book["adjusted"][list(adjusted)] = list(adjusted.values())
@@ -214,7 +219,8 @@ class Ledger:
 
     def held(self) -> Floats:
         """What is waiting to be settled, in the user's units."""
-        book, holding = self.books[LIFETIME], self._problem.column("hold_seconds") > 0
+        book = self.books[LIFETIME]
+        holding = self._problem.column("hold_seconds") > 0
         return np.where(holding, book["charged"] - book["closed"], 0) / self.resolution
 
 

@@ -99,15 +99,19 @@ def run(
     expect: Callable[[S, Any, float, float], bool],
 ) -> int:
     """Decide requests into `choice` until the batch ends or the loop must stop. Say how many."""
-    loop, clock = frame.loop[0], frame.clock[0]
-    done, far, dated = 0, len(frame.rules) > CACHED_RESOURCES, loop.window_end < math.inf
+    loop = frame.loop[0]
+    clock = frame.clock[0]
+    done = 0
+    far = len(frame.rules) > CACHED_RESOURCES
+    dated = loop.window_end < math.inf
     while done < len(batch.time):
         time = batch.time[done]
         if clock.requests >= loop.stop_requests or clock.now >= loop.stop_time:
             break
         if dated and (time < loop.window_start or time >= loop.window_end):
             break
-        first, end = batch.option_start[done], batch.option_start[done + 1]
+        first = batch.option_start[done]
+        end = batch.option_start[done + 1]
         if len(frame.users.limits):
             if frame.users.head[0].room <= batch.use_start[end] - batch.use_start[first]:
                 break
@@ -116,15 +120,18 @@ def run(
         if far:
             prefetch_requests(state, frame.rules, frame.life, batch, done, expect)
         bar = -math.inf if loop.must_choose else 0.0
-        best, most = PRICED_OUT, bar
+        best = PRICED_OUT
+        most = bar
         base = _look_over(loop, batch, first, end) if loop.relative else 0.0
         # Unsigned indices spare numba its check for negative ones.
         for option in range(np.uint64(first), np.uint64(end)):
-            low, high = batch.use_start[option], batch.use_start[option + np.uint64(1)]
+            low = batch.use_start[option]
+            high = batch.use_start[option + np.uint64(1)]
             surplus = batch.reward[option]
             share = surplus - base if high - low == 1 else (surplus - base) / (high - low)
             for use in range(np.uint64(low), np.uint64(high)):
-                resource, amount = np.uint32(batch.resource[use]), batch.amount[use]
+                resource = np.uint32(batch.resource[use])
+                amount = batch.amount[use]
                 # Unsigned, UNKNOWN lies past the end, as does a resource that is yet to be added.
                 if resource >= np.uint64(len(frame.rules)):
                     surplus = math.nan
@@ -162,9 +169,11 @@ def run(
 @inline
 def _look_over(loop: Record, batch: Batch, first: int, end: int) -> float:
     """Set the stake, and give the reward that counts as nothing."""
-    worst, best = math.inf, -math.inf
+    worst = math.inf
+    best = -math.inf
     for option in range(first, end):
-        worst, best = min(worst, batch.reward[option]), max(best, batch.reward[option])
+        worst = min(worst, batch.reward[option])
+        best = max(best, batch.reward[option])
     base = worst if loop.must_choose else 0.0
     loop.stake = max(abs(best - base), abs(worst - base)) if first < end else 0.0
     return base
@@ -173,7 +182,8 @@ def _look_over(loop: Record, batch: Batch, first: int, end: int) -> float:
 @inline
 def _among_equals(frame: Frame, batch: Batch, first: int, end: int, time: float, best: int) -> int:
     """Of the options that fit and tie with the best, the one that draws the highest lot."""
-    most, equals = frame.surplus[best - first], 0
+    most = frame.surplus[best - first]
+    equals = 0
     for at in range(np.uint64(end - first)):
         equals += frame.surplus[at] == most
     if equals > 1:
@@ -183,7 +193,8 @@ def _among_equals(frame: Frame, batch: Batch, first: int, end: int, time: float,
             if frame.surplus[option - first] == most and fits(frame, batch, option, time):
                 lot = mix(draw, np.uint64(option - first))
                 if lot >= highest:
-                    best, highest = option, lot
+                    best = option
+                    highest = lot
     return best
 
 
@@ -192,7 +203,8 @@ def fits(frame: Frame, batch: Batch, option: int, time: float) -> bool:
     """Whether every resource of an option is in flight and has room for it."""
     for use in range(np.uint64(batch.use_start[option]), np.uint64(batch.use_start[option + 1])):
         resource = np.uint32(batch.resource[use])
-        rule, life = frame.rules[resource], frame.life[resource]
+        rule = frame.rules[resource]
+        life = frame.life[resource]
         charge = ticks(batch.amount[use], rule.resolution)
         if rule.flighted and (time < rule.start or time >= rule.end or rule.start == math.inf):
             return False
@@ -211,7 +223,8 @@ def fits(frame: Frame, batch: Batch, option: int, time: float) -> bool:
 def _best_that_fits(
     frame: Frame, batch: Batch, first: int, end: int, time: float, bar: float
 ) -> int:
-    best, most = NO_OPTIONS if first == end else UNKNOWN_RESOURCE, -math.inf
+    best = NO_OPTIONS if first == end else UNKNOWN_RESOURCE
+    most = -math.inf
     for option in range(first, end):
         surplus = frame.surplus[option - first]
         if math.isnan(surplus):
@@ -227,7 +240,8 @@ def _best_that_fits(
 
 @inline
 def _charge(frame: Frame, resource: int, amount: float, time: float) -> None:
-    rule, life = frame.rules[resource], frame.life[resource]
+    rule = frame.rules[resource]
+    life = frame.life[resource]
     charge = ticks(amount, rule.resolution)
     life.charged += charge
     life.largest = max(life.largest, charge)

@@ -29,7 +29,8 @@ _ENTRIES_AHEAD = 64
 def _prefetcher(whole: bool) -> Callable[[Any, Any], None]:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         table = context.make_array(signature.args[0])(context, builder, arguments[0])
-        pointer, word = cgutils.voidptr_t, cgutils.int32_t
+        pointer = cgutils.voidptr_t
+        word = cgutils.int32_t
         kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [pointer, word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
         begin = builder.bitcast(builder.gep(table.data, [arguments[1]]), pointer)
@@ -46,7 +47,8 @@ def _prefetcher(whole: bool) -> Callable[[Any, Any], None]:
 
 
 # Start loading `array[index]`, or its first line, into the processor's cache. Neither can fault.
-prefetch, prefetch_line = _prefetcher(whole=True), _prefetcher(whole=False)
+prefetch = _prefetcher(whole=True)
+prefetch_line = _prefetcher(whole=False)
 
 
 def _rarely(context: Any, condition: Any) -> Any:
@@ -79,14 +81,15 @@ def prefetch_requests(
     expect: Callable[[Any, Any, float, float], bool],
 ) -> None:
     """Prefetch for the requests that follow this one."""
-    starts, one = batch.option_start, np.uint64(1)
-    far, near, ahead = np.uint64(request + _FAR), np.uint64(request + _NEAR), _ENTRIES_AHEAD
+    starts = batch.option_start
+    one = np.uint64(1)
+    far = np.uint64(request + _FAR)
+    near = np.uint64(request + _NEAR)
+    ahead = _ENTRIES_AHEAD
     if request + _FAR < len(batch.time):
         options = starts[far]
-        low, high = (
-            batch.use_start[np.uint64(options)],
-            batch.use_start[np.uint64(starts[far + one])],
-        )
+        low = batch.use_start[np.uint64(options)]
+        high = batch.use_start[np.uint64(starts[far + one])]
         prefetch_line(batch.time, request + ahead)
         prefetch_line(starts, request + ahead)
         prefetch_line(batch.use_start, options + ahead)

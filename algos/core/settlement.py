@@ -14,9 +14,13 @@ from shadowprice.algos.model.resource import LARGEST_BUDGET
 
 log = logging.getLogger(__name__)
 
-SETTLED, VOIDED, EXPIRED = "settled", "voided", "expired"
+SETTLED = "settled"
+VOIDED = "voided"
+EXPIRED = "expired"
 # What an event is called when it changes nothing.
-REPEATED, LATE, NO_SUCH_HOLD = "repeated", "late", "unknown"
+REPEATED = "repeated"
+LATE = "late"
+NO_SUCH_HOLD = "unknown"
 _MOST_WARNINGS = 20
 
 
@@ -83,14 +87,17 @@ class Billing:
     ) -> Outcome:
         """End a hold's items at the amounts that the event gives."""
         last = {item.resource: item for item in items}
-        bills, not_held = {}, []
+        bills = {}
+        not_held = []
         for name, amount in (event.use or {}).items():
             if (at := problem.index.get(name)) is not None and at in last:
                 bills[at] = ticks(float(amount), 10.0 ** problem.resources[at].decimals)
             else:
                 not_held.append((name, amount))
                 self._unbilled(problem, name, amount, "was not held by its request")
-        released, overrun, clipped = [], [], []
+        released = []
+        overrun = []
+        clipped = []
         for item in items:
             billed = min(bills.get(item.resource, item.ticks), item.ticks)
             if item.resource in bills:

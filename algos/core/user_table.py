@@ -54,19 +54,22 @@ def arrive(head: Record, user: int, time: float) -> None:
     """Begin a request."""
     head.user = user
     if not math.isnan(time):
-        head.now, head.previous = max(head.now, min(time, head.previous)), time
+        head.now = max(head.now, min(time, head.previous))
+        head.previous = time
 
 
 @kernel
 def allows(table: UserTable, resource: int, charge: int, time: float) -> bool:
     """Whether the request's user may use so much more. Uses on either side of its time count."""
-    head, limit = table.head[0], table.limits[resource]
+    head = table.head[0]
+    limit = table.limits[resource]
     if head.user == ANONYMOUS or charge == 0:
         return True
     if time < head.now - limit.late or charge > limit.cap:
         return False
     account = _account(table, head.user, resource)
-    excess, at = account.ticks + charge - limit.cap, account.first * (limit.span < math.inf)
+    excess = account.ticks + charge - limit.cap
+    at = account.first * (limit.span < math.inf)
     while excess > 0 and at:
         use = table.uses[at]
         if use.time <= time - limit.span or use.time >= time + limit.span:
@@ -80,7 +83,8 @@ def allows(table: UserTable, resource: int, charge: int, time: float) -> bool:
 @kernel
 def charge_user(table: UserTable, resource: int, charge: int, time: float) -> None:
     """Count a use by the request's user."""
-    head, limit = table.head[0], table.limits[resource]
+    head = table.head[0]
+    limit = table.limits[resource]
     account = _add(table, head.user, resource, time, charge)
     _note(table, head.user, resource, time, charge)
     for _ in range(DROPS):
@@ -88,7 +92,9 @@ def charge_user(table: UserTable, resource: int, charge: int, time: float) -> No
         if account.first == account.last or _in_sight(head, limit, use):
             break
         _note(table, use.user, resource, use.time, -use.ticks)
-        account.ticks, account.first, use.ticks = account.ticks - use.ticks, use.next, 0
+        account.ticks = account.ticks - use.ticks
+        account.first = use.next
+        use.ticks = 0
     head.room -= 1
 
 
@@ -100,7 +106,10 @@ def _in_sight(head: Record, limit: Record, use: Record) -> bool:
 @inline
 def _note(table: UserTable, user: int, resource: int, time: float, ticks: int) -> None:
     entry = table.journal[table.head[0].journaled]
-    entry.user, entry.resource, entry.time, entry.ticks = user, resource, time, ticks
+    entry.user = user
+    entry.resource = resource
+    entry.time = time
+    entry.ticks = ticks
     table.head[0].journaled += 1
 
 
@@ -117,7 +126,8 @@ def _home(table: UserTable, key: np.uint64) -> int:
 @inline
 def _account(table: UserTable, user: int, resource: int) -> Record:
     """A pair's account, or the blank one that it would take."""
-    key, size = _key(user, resource), len(table.accounts)
+    key = _key(user, resource)
+    size = len(table.accounts)
     at = _home(table, key)
     while table.accounts[at].key != 0 and table.accounts[at].key != key:
         at = at + 1 if at + 1 < size else 0
@@ -127,21 +137,31 @@ def _account(table: UserTable, user: int, resource: int) -> Record:
 @kernel
 def _add(table: UserTable, user: int, resource: int, time: float, ticks: int) -> Record:
     """Add signed ticks to the use at a time. None goes below zero."""
-    head, uses, account = table.head[0], table.uses, _account(table, user, resource)
+    head = table.head[0]
+    uses = table.uses
+    account = _account(table, user, resource)
     time = time if table.limits[resource].span < math.inf else 0.0
-    before, at = 0, account.first
+    before = 0
+    at = account.first
     if account.last and uses[account.last].time <= time:
         before, at = (account.last, 0) if uses[account.last].time < time else (0, account.last)
     while at and uses[at].time < time:
-        before, at = at, uses[at].next
+        before = at
+        at = uses[at].next
     if not at or uses[at].time > time:
         if ticks <= 0:
             return account
         head.accounts += account.key == 0
         head.uses += 1
-        account.key, use = _key(user, resource), uses[head.uses]
-        use.user, use.resource, use.time, use.ticks, use.next = user, resource, time, 0, at
-        account.last, at = account.last if at else head.uses, head.uses
+        account.key = _key(user, resource)
+        use = uses[head.uses]
+        use.user = user
+        use.resource = resource
+        use.time = time
+        use.ticks = 0
+        use.next = at
+        account.last = account.last if at else head.uses
+        at = head.uses
         if before:
             uses[before].next = at
         else:
@@ -164,7 +184,9 @@ def add_all(table: UserTable, changes: Records, sign: int) -> None:
 @kernel
 def sweep(table: UserTable) -> tuple[int, int]:
     """Move the uses that still matter to the front. Count them, and at least their accounts."""
-    head, uses, kept = table.head[0], table.uses, 0
+    head = table.head[0]
+    uses = table.uses
+    kept = 0
     accounts = 0
     for at in range(1, head.uses + 1):
         limit = table.limits[uses[at].resource]

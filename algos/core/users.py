@@ -21,7 +21,8 @@ from shadowprice.algos.core.user_table import (
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED
 
-_LEAST_LATE_S, _MOST_LATE_S = 60.0, 3600.0
+_LEAST_LATE_S = 60.0
+_MOST_LATE_S = 3600.0
 _ROOM = 4096
 _MOST_LOAD = 0.75
 
@@ -41,7 +42,8 @@ class Users:
 
     def follow(self, problem: ProblemSpec) -> None:
         """Take up a problem's caps."""
-        self.problem, resources = problem, enumerate(problem.resources)
+        self.problem = problem
+        resources = enumerate(problem.resources)
         self._enter({at: x.user_cap_epoch for at, x in resources if x.user_cap_epoch})
         limits = np.zeros(len(problem.resources) if problem.has_user_caps else 0, LIMIT)
         if len(limits):
@@ -64,7 +66,8 @@ class Users:
 
     def put(self, problem: ProblemSpec, at: int) -> None:
         """`follow`, in constant time, for a problem that differs only in one resource."""
-        self.problem, resource = problem, problem.resources[at]
+        self.problem = problem
+        resource = problem.resources[at]
         if problem.has_user_caps:
             self.table = self.table._replace(limits=grown(self.table.limits, len(problem.names)))
             cap = resource.ticks(resource.user_cap)
@@ -83,7 +86,8 @@ class Users:
         """Undo the charges since `reserve`, given a copy of the head as it left that."""
         table = self.table
         add_all(table, table.journal[: table.head["journaled"][0]][::-1].copy(), -1)
-        table.head["now"], table.head["previous"] = head["now"], head["previous"]
+        table.head["now"] = head["now"]
+        table.head["previous"] = head["previous"]
         table.head["journaled"] = table.head["room"] = 0
 
     def amend(self, user: int, resource: int, time: float, ticks: int) -> None:
@@ -117,7 +121,8 @@ class Users:
     def load(self, stored: Mapping[str, Any], positions: Indices | None = None) -> None:
         """Apply what `stored` gave, with the resources at new positions if those are given."""
         if stored:
-            self.table.head["now"], self.table.head["previous"] = stored["now"], stored["previous"]
+            self.table.head["now"] = stored["now"]
+            self.table.head["previous"] = stored["previous"]
             uses = np.zeros(len(stored["user"]), USE)
             for name, _ in FIELDS:
                 uses[name] = stored[name]
@@ -141,7 +146,8 @@ class Users:
         add_all(self.table, changes, 1)
 
     def _make_room(self, accounts: int, uses: int) -> None:
-        table, head = self.table, self.table.head[0]
+        table = self.table
+        head = self.table.head[0]
         head["room"] = 0  # a frame that still has the old table must stop the loop
         crowded = head["accounts"] + accounts > _MOST_LOAD * len(table.accounts)
         if crowded or head["uses"] + uses >= len(table.uses):
@@ -152,7 +158,8 @@ class Users:
         self._flush()
         self.table.head["room"] = 0
         kept, accounts = sweep(self.table)
-        head, uses = self.table.head.copy(), self.table.uses
+        head = self.table.head.copy()
+        uses = self.table.uses
         head["accounts"] = head["uses"] = 0
         # A frame may still refer to the old arrays, so their memory is given back by hand.
         self.table.accounts.resize(1, refcheck=False)
@@ -166,5 +173,6 @@ class Users:
 
 
 def _set(limits: Records, cap: Any, span: Any) -> None:
-    limits["cap"], limits["span"] = cap, span
+    limits["cap"] = cap
+    limits["span"] = span
     limits["late"] = np.where(np.isinf(span), math.inf, np.clip(span, _LEAST_LATE_S, _MOST_LATE_S))

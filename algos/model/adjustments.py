@@ -40,7 +40,8 @@ def adjusted(
     memory = memory_at(at if math.isinf(now) and len(sums) > _KEPT_WITHOUT_CLOCK else now, zone)
     # Of forgotten windows, the audit needs only a bound on what each was refunded.
     for key in [key for key in sums if not remembered(key, memory)]:
-        refunded, earliest = sums.pop(key)[1], period_of(key).earliest
+        refunded = sums.pop(key)[1]
+        earliest = period_of(key).earliest
         if most := max(refunded, sums.get(earliest, (0, 0))[1]):
             sums[earliest] = 0, most
     return dataclasses.replace(resource, adjustments=tuple((key, *x) for key, x in sums.items()))

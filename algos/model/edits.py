@@ -37,11 +37,15 @@ class Change:
     def __init__(
         self, place: str, problem: ProblemSpec, edit: object, now: float, sent: float, begun: bool
     ) -> None:
-        self._place, self._problem, self._now, self._sent = place, problem, now, sent
+        self._place = place
+        self._problem = problem
+        self._now = now
+        self._sent = sent
         self._since = now if now > -math.inf or not begun else sent
         self.settings: dict[str, Any] = {}
         self.resources: dict[str, Resource] = {}
-        self.adjusts, self.only_adjusts = False, True
+        self.adjusts = False
+        self.only_adjusts = True
         edits = [(place, edit)]
         if isinstance(edit, Mapping) and "edits" in edit:
             listed = validation.table(place, edit, ["edits"])["edits"]
@@ -60,7 +64,8 @@ class Change:
 
     def _take(self, place: str, edit: object) -> None:
         known = ("resource", "add", "remove", "adjust", "time", *KEYS, *JOB_KEYS)
-        keys, problem = dict(validation.table(place, edit, known)), self._problem
+        keys = dict(validation.table(place, edit, known))
+        problem = self._problem
         name = keys.pop("resource", None)
         add = validation.flag(place, "add", keys.pop("add", False))
         time = keys.pop("time", None) if "adjust" in keys else None
@@ -94,7 +99,8 @@ class Change:
             new = parse_resource(place, name, keys, problem.zone)
         if amount is not None:
             at = self._sent if time is None else time
-            self.adjusts, new = True, adjusted(place, new, amount, at, self._now, problem.zone)
+            self.adjusts = True
+            new = adjusted(place, new, amount, at, self._now, problem.zone)
         self.resources[new.name] = new
 
 
@@ -146,7 +152,8 @@ def carry_over(
         )
     resources = []
     for new in after.resources:
-        old, was = live.get(new.name), before.get(new.name)
+        old = live.get(new.name)
+        was = before.get(new.name)
         if old is None:
             resources += [new] * (was is None)
         elif new != (was or old) and not old.removed:

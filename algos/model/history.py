@@ -54,11 +54,15 @@ class History:
 def thin(batches: Iterable[Batch], runs: int = 1) -> History:
     """One run. A random share of it is kept, halved whenever it passes its part of MOST_USES."""
     random = np.random.default_rng(0)
-    kept, draws, share = concatenate([]), np.zeros(0), 1.0
+    kept = concatenate([])
+    draws = np.zeros(0)
+    share = 1.0
     for batch in batches:
-        kept, draws = concatenate([kept, batch]), np.append(draws, random.random(batch.size))
+        kept = concatenate([kept, batch])
+        draws = np.append(draws, random.random(batch.size))
         while True:
-            kept, draws = kept.take(np.flatnonzero(draws < share)), draws[draws < share]
+            kept = kept.take(np.flatnonzero(draws < share))
+            draws = draws[draws < share]
             if max(len(kept.amount), len(kept.reward), kept.size) <= MOST_USES / runs:
                 break
             share /= 2
@@ -72,8 +76,10 @@ def one_run(batch: Batch, weight: float) -> History:
 
 def joined(runs: Sequence[History], shifts: Sequence[float]) -> History:
     """The mean of several runs, each with its times moved by so many seconds."""
-    weight, random = max(run.weight for run in runs), np.random.default_rng(0)
-    batches, elapsed = [], []
+    weight = max(run.weight for run in runs)
+    random = np.random.default_rng(0)
+    batches = []
+    elapsed = []
     for run, shift in zip(runs, shifts, strict=True):
         at = np.flatnonzero(random.random(run.batch.size) < run.weight / weight)
         batches.append(run.batch.take(at)._replace(time=run.batch.time[at] + shift))

@@ -75,7 +75,8 @@ class _Table:
     """One objective or constraint, with readers for the sorts of value that it may hold."""
 
     def __init__(self, place: str, title: str, given: object, kinds: _Kinds, rows: _Rows) -> None:
-        self.place, self.rows = f"{place}: {title}", rows
+        self.place = f"{place}: {title}"
+        self.rows = rows
         if not isinstance(given, Mapping) or given.get("kind") is None:
             raise InputError(f"{self.place}: expected a table with a kind: {', '.join(kinds)}")
         self.kind = given["kind"]
@@ -226,7 +227,8 @@ def _add_mix(table: _Table) -> None:
 
 
 def _add_planes(table: _Table) -> None:
-    rows, constants = [], []
+    rows = []
+    constants = []
     for count, plane in enumerate(_listed(table.place, "planes", table.keys["planes"]), 1):
         place = f"{table.place}: plane {count}"
         validation.table(place, plane, ("coefficients", "constant"))
@@ -254,7 +256,8 @@ def _add_linear(table: _Table) -> None:
 
 
 def _add_share(table: _Table) -> None:
-    part, whole = set(table.names("resources")), table.names("of")
+    part = set(table.names("resources"))
+    whole = table.names("of")
     if outside := part - set(whole):
         raise table.error(f"of must include {table.rows.resources[min(outside)].name!r}")
     for key, share, side in zip(("min", "max"), table.bounds(0), ("low", "high"), strict=True):

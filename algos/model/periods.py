@@ -52,7 +52,8 @@ class Period(NamedTuple):
         return self.window(moment.replace(tzinfo=moment.tzinfo or zone).timestamp(), zone)
 
 
-_HOUR_S, _DAY_S = 3600.0, 86_400.0
+_HOUR_S = 3600.0
+_DAY_S = 86_400.0
 PERIODS = MINUTE, HOUR, DAY, WEEK, MONTH = (
     Period("minute", "minute_cap", 1, 60.0, _HOUR_S),
     Period("hour", "hourly_cap", 2, _HOUR_S, _DAY_S),
@@ -118,7 +119,8 @@ def stored_memory(stored: Mapping[str, Any]) -> Memory:
 @functools.lru_cache(256)
 def bounds(key: int, zone: tzinfo) -> tuple[float, float]:
     """When a window begins, and when the next one does."""
-    period, number = period_of(key), key % (1 << _CODE_BITS)
+    period = period_of(key)
+    number = key % (1 << _CODE_BITS)
     if period in (MINUTE, HOUR):
         start = 60.0 * (number - _MINUTE_ZERO)
         end = start + (60.0 if period == MINUTE else _QUARTER)

@@ -81,8 +81,10 @@ class ProblemSpec:
         )
         self._features = frozenset().union(*set(map(_features, resources)))
         self.periods = tuple(period for period in PERIODS if period.key in self._features)
-        self.has_caps, self.has_user_caps = bool(self.periods), "user_cap" in self._features
-        self.has_holds, self.flighted = "hold_seconds" in self._features, "flight" in self._features
+        self.has_caps = bool(self.periods)
+        self.has_user_caps = "user_cap" in self._features
+        self.has_holds = "hold_seconds" in self._features
+        self.flighted = "flight" in self._features
         holds = (resource.hold_seconds for resource in resources if resource.hold_seconds)
         self.shortest_hold = min(holds, default=math.inf)
         # The floors are the first rows of the terms.
@@ -166,7 +168,8 @@ class ProblemSpec:
     def can_put(self, resource: Resource) -> bool:
         """Whether adding or replacing this resource leaves all else about the job as it is."""
         at = self.index.get(resource.name)
-        old, new = set() if at is None else _features(self.resources[at]), _features(resource)
+        old = set() if at is None else _features(self.resources[at])
+        new = _features(resource)
         free = self.terms.size == self.floors and not new & {"floor", "removed"}
         same = at is None or self.resources[at].user_cap_epoch == resource.user_cap_epoch
         return free and same and old <= new <= self._features
@@ -174,7 +177,8 @@ class ProblemSpec:
     def copy(self) -> Self:
         """An equal problem, for a new owner."""
         other = copy.copy(self)
-        other.resources, other.names = self.resources.copy(), self.names.copy()
+        other.resources = self.resources.copy()
+        other.names = self.names.copy()
         other.index = self.index.copy()
         other._columns = {key: column.copy() for key, column in self._columns.copy().items()}
         other._ticks = {key: column.copy() for key, column in self._ticks.copy().items()}
@@ -183,7 +187,8 @@ class ProblemSpec:
     def put(self, resource: Resource) -> int:
         """Add or replace a resource that it `can_put`, in constant time. Give its position."""
         at = self.index.setdefault(resource.name, len(self.names))
-        self.resources[at : at + 1], self.names[at : at + 1] = [resource], [resource.name]
+        self.resources[at : at + 1] = [resource]
+        self.names[at : at + 1] = [resource.name]
         self.shortest_hold = min(self.shortest_hold, resource.hold_seconds or math.inf)
         for key, column in self._columns.items():
             self._columns[key] = grown(column, len(self.names))
@@ -197,7 +202,8 @@ class ProblemSpec:
         """The batch with every use made UNKNOWN that a pause or a flight rules out."""
         batch = batch.compact()
         time = batch.by_use(batch.time)
-        opens, closes = self.openings()[batch.resource], self.column("end")[batch.resource]
+        opens = self.openings()[batch.resource]
+        closes = self.column("end")[batch.resource]
         closed = (time < opens) | (time >= closes) | (opens == math.inf)
         return batch._replace(resource=np.where(closed, np.int32(UNKNOWN), batch.resource))
 

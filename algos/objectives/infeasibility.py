@@ -15,7 +15,8 @@ _TOLERANCE = 1e-6
 
 def contradiction(terms: Terms, budgets: Floats) -> Ints:
     """The rows that contradict each other or the budgets. There are none if the set has a point."""
-    row, entry_row = terms.row, terms.entry_row
+    row = terms.row
+    entry_row = terms.entry_row
     ranges = terms.row_kind == RANGE
     low, high = terms.box(np.zeros(len(budgets)), budgets)
     alone = ranges & (_above(row["low"], high) | _above(low, row["high"]))
@@ -24,13 +25,16 @@ def contradiction(terms: Terms, budgets: Floats) -> Ints:
 
     # Rows on one resource only narrow its interval, which needs no solver however many they are.
     single = ranges & (np.diff(terms.row_start) == 1)
-    rows, entries = np.flatnonzero(single), single[entry_row]
+    rows = np.flatnonzero(single)
+    entries = single[entry_row]
     resource = terms.row_resource[entries]
     ends = np.sort(np.stack([row["low"], row["high"]])[:, rows] / terms.row_weight[entries], axis=0)
-    least, most = np.zeros(len(budgets)), budgets.copy()
+    least = np.zeros(len(budgets))
+    most = budgets.copy()
     np.maximum.at(least, resource, ends[0])
     np.minimum.at(most, resource, ends[1])
-    from_below, from_above = ends[0] == least[resource], ends[1] == most[resource]
+    from_below = ends[0] == least[resource]
+    from_above = ends[1] == most[resource]
     if len(empty := np.flatnonzero(_above(least, most))):
         return np.extract((resource == empty[0]) & (from_below | from_above), rows)
 
@@ -51,12 +55,14 @@ def _above(left: Floats, right: Floats) -> Flags:
 
 def _least_miss(terms: Terms, least: Floats, most: Floats) -> Floats:
     """The rows' prices where the set is missed by least, or zeros if it can be met."""
-    row, nothing = terms.row, np.zeros(terms.size)
+    row = terms.row
+    nothing = np.zeros(terms.size)
     scale = _resource_scales(terms, least, most)
     row_scale = np.zeros(terms.size)
     np.maximum.at(row_scale, terms.entry_row, np.abs(terms.row_weight) * scale[terms.row_resource])
     row_scale = terms.block_max(np.where(row_scale > 0, row_scale, 1.0))
-    point, missed = -row["offset"], math.inf
+    point = -row["offset"]
+    missed = math.inf
     for _ in range(_ROUNDS):
         program = LinearProgram(1.0)
         spend = program.columns(0.0, least, most, scale)
@@ -66,7 +72,8 @@ def _least_miss(terms: Terms, least: Floats, most: Floats) -> Floats:
         )
         solution, prices = program.solve()
         miss = links.miss(solution)
-        before, missed = missed, float(np.abs(miss / row_scale).sum())
+        before = missed
+        missed = float(np.abs(miss / row_scale).sum())
         if missed <= _TOLERANCE:
             return nothing
         if BALL not in terms.block_kind or missed > before * (1 - 1e-4):

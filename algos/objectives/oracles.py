@@ -143,7 +143,8 @@ def _project_on_ball(row: Records, first: int, end: int, point: Floats, out: Flo
     squares = 0.0
     for r in range(first, end):
         squares += (point[r] + row[r].offset) ** 2
-    length, radius = math.sqrt(squares), row[first].radius
+    length = math.sqrt(squares)
+    radius = row[first].radius
     excess = 1 - radius / length if length > radius else 0.0
     for r in range(first, end):
         out[r] = point[r] - excess * (point[r] + row[r].offset)
@@ -166,7 +167,8 @@ def _prox_of_minimum(
     """Pour weight·step into the lowest rows. Each round drops the rows above the level."""
     level = math.inf
     for _ in range(end - first):
-        total, count = row[first].weight * step, 0
+        total = row[first].weight * step
+        count = 0
         for r in range(first, end):
             if point[r] + row[r].offset <= level:
                 total += point[r] + row[r].offset
@@ -186,7 +188,8 @@ def _response_of_minimum(
 
     That happens where a row leaves its low end, so the bisection snaps to those levels.
     """
-    level, top = math.inf, math.inf
+    level = math.inf
+    top = math.inf
     for r in range(first, end):
         level = min(level, low[r] + row[r].offset)
         top = min(top, high[r] + row[r].offset)
@@ -196,7 +199,9 @@ def _response_of_minimum(
         middle = (level + top) / 2
         if middle >= top:
             middle = level
-        gain, below, above = row[first].weight, level, top
+        gain = row[first].weight
+        below = level
+        above = top
         for r in range(first, end):
             start = low[r] + row[r].offset
             if start <= middle:
@@ -214,10 +219,12 @@ def _response_of_minimum(
 
 @kernel
 def _slopes_of_minimum(row: Records, first: int, end: int, z: Floats, out: Floats) -> None:
-    least, ties = math.inf, 0
+    least = math.inf
+    ties = 0
     for r in range(first, end):
         if z[r] + row[r].offset < least:
-            least, ties = z[r] + row[r].offset, 0
+            least = z[r] + row[r].offset
+            ties = 0
         ties += z[r] + row[r].offset == least
     for r in range(first, end):
         out[r] = row[r].weight / ties if z[r] + row[r].offset == least else 0.0

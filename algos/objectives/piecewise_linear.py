@@ -66,7 +66,8 @@ def add_terms(
     """
     if not terms.size:
         return Links(*[np.zeros(0, np.int64)] * 4)
-    row, kind = terms.row, terms.row_kind
+    row = terms.row
+    kind = terms.row_kind
     curved = np.isin(kind, (BALL, LOG, POWER)) | (row["quadratic"] > 0)
     origin = np.where(curved, focus.point, np.where(kind == MINIMUM, -row["offset"], 0.0))
     links = program.equations(origin - terms.lift(spent), row_scale, row_prices)
@@ -96,7 +97,8 @@ def add_terms(
     if curved.any():
         _add_chords(program, terms, np.flatnonzero(curved), links, focus, row_scale)
     hard = row["hard"]
-    over, under = rays(hard, price_cap, 1.0), rays(hard, price_cap, -1.0)
+    over = rays(hard, price_cap, 1.0)
+    under = rays(hard, price_cap, -1.0)
     return Links(links, np.flatnonzero(hard), over, under)
 
 
@@ -109,11 +111,15 @@ def _blocks(terms: Terms, rows: Ints) -> tuple[Ints, Ints]:
 def _add_chords(
     program: LinearProgram, terms: Terms, rows: Ints, links: Ints, focus: Focus, row_scale: Floats
 ) -> None:
-    row, kind, point = terms.row[rows], terms.row_kind[rows], focus.point[rows]
+    row = terms.row[rows]
+    kind = terms.row_kind[rows]
+    point = focus.point[rows]
     knots = _knots(terms, rows, focus, row_scale[rows])
     widths = np.diff(knots, axis=0)
     chord, owner = np.nonzero(widths > 0)
-    left, right, width = knots[chord, owner], knots[chord + 1, owner], widths[chord, owner]
+    left = knots[chord, owner]
+    right = knots[chord + 1, owner]
+    width = widths[chord, owner]
     slope = np.diff(row_values(kind, row, knots), axis=0)[chord, owner] / width
     # Between very close knots the difference of two values is mostly rounding.
     short = width < 1e-7 * (np.abs(left) + row_scale[rows][owner])
@@ -136,7 +142,8 @@ def _add_chords(
 
 
 def _tangents(terms: Terms, rows: Ints, z: Floats) -> Floats:
-    row, kind = terms.row[rows], terms.row_kind[rows]
+    row = terms.row[rows]
+    kind = terms.row_kind[rows]
     back = np.clip(z, row["low"], row["high"]) - z
     result: Floats = row["weight"] * np.sign(back) + 2 * row["quadratic"] * back
     at = kind == LOG
@@ -148,8 +155,10 @@ def _tangents(terms: Terms, rows: Ints, z: Floats) -> Floats:
 
 def _knots(terms: Terms, rows: Ints, focus: Focus, scale: Floats) -> Floats:
     """The ends of the chords, rising down each column, with a column for each row."""
-    row, kind = terms.row[rows], terms.row_kind[rows]
-    point, wanted = focus.point[rows], focus.wanted[rows]
+    row = terms.row[rows]
+    kind = terms.row_kind[rows]
+    point = focus.point[rows]
+    wanted = focus.wanted[rows]
     reach = np.where(kind == BALL, 2 * row["radius"], focus.reach[rows] + scale)
     size = np.minimum(np.abs(point) + scale, reach)
     shortest = np.clip(np.abs(wanted - point) / 100, 1e-7 * size, 1e-4 * size)

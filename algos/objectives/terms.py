@@ -99,7 +99,9 @@ class Terms(NamedTuple):
         """Each row's z less its projection on the set: negative if short, and 0 for soft rows."""
         if not self.size:
             return np.zeros(0)
-        z, row, kind = self.lift(spend), self.row, self.row_kind
+        z = self.lift(spend)
+        row = self.row
+        kind = self.row_kind
         result = np.where(kind == RANGE, z - np.clip(z, row["low"], row["high"]), 0.0)
         away = z + row["offset"]
         length = self.block_length(away)
@@ -109,7 +111,8 @@ class Terms(NamedTuple):
 
     def widened(self, slack: Floats) -> "Terms":
         """The same terms with a set that lets each hard row stray by its slack."""
-        row, kind = self.row.copy(), self.row_kind
+        row = self.row.copy()
+        kind = self.row_kind
         row["low"] -= np.where(kind == RANGE, slack, 0.0)
         row["high"] += np.where(kind == RANGE, slack, 0.0)
         row["radius"] += np.where(kind == BALL, self.block_length(slack), 0.0)
@@ -117,8 +120,10 @@ class Terms(NamedTuple):
 
     def select(self, rows: Flags) -> "Terms":
         """The terms on these rows, which make up whole blocks."""
-        entries, blocks = rows[self.entry_row], rows[self.block_start[:-1]]
-        row, sizes = self.row[rows], np.diff(self.block_start)[blocks]
+        entries = rows[self.entry_row]
+        blocks = rows[self.block_start[:-1]]
+        row = self.row[rows]
+        sizes = np.diff(self.block_start)[blocks]
         row["block"] = np.repeat(np.arange(len(sizes)), sizes)
         return Terms(
             offsets(np.diff(self.row_start)[rows]),

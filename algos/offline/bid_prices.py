@@ -60,7 +60,8 @@ def bid_prices(
         )
     cost = duals.budget + terms.costs(duals.row, len(budgets))
     _, reduced_cost = ranked(batch, cost, _refusal(batch, cost) * must_choose)
-    share, use = np.empty(len(batch.reward)), np.zeros(len(cost))
+    share = np.empty(len(batch.reward))
+    use = np.zeros(len(cost))
     soften(batch, weights, reduced_cost, softness * typical_reward(batch), share, use, use)
     means = _mean_prices(batch, weights, budgets, duals.budget, reduced_cost)
     return duals._replace(budget=means), batch, share
@@ -76,7 +77,8 @@ def _mean_prices(
     value = prices[batch.resource] + rise
     at = np.flatnonzero((value > 0) & (budgets < np.inf)[batch.resource])
     at = at[np.argsort(-value[at])]
-    result, demand = np.zeros(len(prices)), np.zeros((len(prices), 3))
+    result = np.zeros(len(prices))
+    demand = np.zeros((len(prices), 3))
     _average(at, batch, batch.by_use(weights), value, budgets, _OUTCOMES, demand, result)
     return result
 
@@ -97,12 +99,14 @@ def _average(
     A row of `demand` holds its mean, its variance, and the outcomes that have been priced.
     """
     for use in order:
-        resource, amount = batch.resource[use], batch.amount[use]
+        resource = batch.resource[use]
+        amount = batch.amount[use]
         row = demand[resource]
         row[0] += weight[use] * amount
         row[1] += weight[use] * amount * amount
         # A use needs the whole of its amount, and the normal curve counts half of it.
-        spare, deviation = budgets[resource] - amount / 2 - row[0], np.sqrt(row[1])
+        spare = budgets[resource] - amount / 2 - row[0]
+        deviation = np.sqrt(row[1])
         while row[2] < len(outcomes) and -outcomes[int(row[2])] * deviation > spare:
             result[resource] += value[use] / len(outcomes)
             row[2] += 1

@@ -24,7 +24,8 @@ _ROUGH = 0.01  # a sample that was cooled further than this has priced well enou
 _STILL = 0.05  # the mean move of an option's cost at which the passes end
 _GRAIN = 1e-3
 # Rises are counted in bins of asinh(rise / grain), which reach 80,000 grains either way.
-_BINS, _BIN_WIDTH = 48, 0.5
+_BINS = 48
+_BIN_WIDTH = 0.5
 
 
 def needs_descent(sample: Batch, instance: Instance, temperature: float) -> bool:
@@ -39,7 +40,9 @@ def needs_descent(sample: Batch, instance: Instance, temperature: float) -> bool
     option = np.repeat(np.arange(len(sample.reward)), np.diff(sample.use_start))[limited]
     if len(option) >= _MOST_LIMITS * np.count_nonzero(np.bincount(option)):
         return False
-    resource, amount, size = sample.resource[limited], sample.amount[limited], len(instance.budgets)
+    resource = sample.resource[limited]
+    amount = sample.amount[limited]
+    size = len(instance.budgets)
     reward = sample.reward[option]
     even = amount * sums(resource, reward, size)[resource] / sums(resource, amount, size)[resource]
     return bool(np.abs(reward - even).sum() > _ALIKE * np.abs(reward).sum())
@@ -53,18 +56,21 @@ def descend(
         np.isfinite(instance.budgets), np.minimum(instance.budgets, instance.supply), 0.0
     )
     options = max(float((usable / instance.scale).sum()), 1.0)
-    passes, move = 0, math.inf
+    passes = 0
+    move = math.inf
     while passes < _MOST_PASSES and move > _STILL * instance.typical_value:
         budget = _next_prices(batches(), instance, prices.budget)
         move = float(usable @ np.abs(budget - prices.budget)) / options
-        prices, passes = prices._replace(budget=budget), passes + 1
+        prices = prices._replace(budget=budget)
+        passes = passes + 1
     # Tied options hold a price still though it is wrong, so a small move proves little.
     return prices, float(np.clip(0.3 * move, temperature / 30, temperature)), passes
 
 
 def _next_prices(batches: Iterable[Batch], instance: Instance, price: Floats) -> Floats:
     grain = _GRAIN * np.maximum(instance.typical_value / instance.scale, price)
-    uses, rise = np.zeros((len(price), _BINS)), np.empty(len(price))
+    uses = np.zeros((len(price), _BINS))
+    rise = np.empty(len(price))
     for batch in batches:
         _, reduced_cost = ranked(batch, price, instance.refusal)
         _count(batch, reduced_cost, leads(batch, reduced_cost), grain, uses)
@@ -78,7 +84,8 @@ def _count(batch: Batch, reduced_cost: Floats, lead: Floats, grain: Floats, uses
         for k in range(batch.option_start[i] + 1, batch.option_start[i + 1]):
             gap = lead[i] if reduced_cost[k] == 0 else -reduced_cost[k]
             for u in range(batch.use_start[k], batch.use_start[k + 1]):
-                j, amount = batch.resource[u], batch.amount[u]
+                j = batch.resource[u]
+                amount = batch.amount[u]
                 at = math.asinh(gap / (amount * grain[j])) / _BIN_WIDTH + _BINS / 2
                 if at > 0:
                     uses[j, int(min(at, _BINS - 1))] += amount
@@ -88,7 +95,8 @@ def _count(batch: Batch, reduced_cost: Floats, lead: Floats, grain: Floats, uses
 def _crossings(uses: Floats, budgets: Floats, rise: Floats) -> None:
     """The rise, in grains, above which each resource's uses just fill its budget."""
     for j in range(len(budgets)):
-        left, rise[j] = budgets[j], -math.inf
+        left = budgets[j]
+        rise[j] = -math.inf
         for at in range(_BINS - 1, -1, -1):
             if uses[j, at] > left:
                 rise[j] = math.sinh((at + 1 - left / uses[j, at] - _BINS / 2) * _BIN_WIDTH)

@@ -63,7 +63,9 @@ class Instance:
 
     def on(self, rows: Flags) -> "Instance":
         """The instance with only these rows."""
-        terms, cap, scale = self.terms.select(rows), self.price_cap[rows], self.row_scale[rows]
+        terms = self.terms.select(rows)
+        cap = self.price_cap[rows]
+        scale = self.row_scale[rows]
         return dataclasses.replace(self, terms=terms, price_cap=cap, row_scale=scale)
 
     def cost(self, prices: Prices) -> Floats:
@@ -79,7 +81,8 @@ class Instance:
     def box(self) -> tuple[Floats, Floats]:
         """Bounds on every z that can be reached, and on the nearest point of its range."""
         low, high = self.terms.box(self.spent, self.spent + np.minimum(self.budgets, self.supply))
-        row, ranges = self.terms.row, self.terms.row_kind == RANGE
+        row = self.terms.row
+        ranges = self.terms.row_kind == RANGE
         return (
             np.where(ranges, np.minimum(low, row["high"]), low),
             np.where(ranges, np.maximum(high, row["low"]), high),
@@ -87,13 +90,15 @@ class Instance:
 
     def wanted(self, prices: Prices) -> Floats:
         """The z that the terms would choose at these prices."""
-        (low, high), result = self.box(), np.empty(self.terms.size)
+        (low, high) = self.box()
+        result = np.empty(self.terms.size)
         best_response(self.terms, prices.row, low, high, result)
         return result
 
     def bound(self, prices: Prices, surplus: float) -> float:
         """The most that `charged_value` can be, given the sum of the requests' best surpluses."""
-        wanted, priced = self.wanted(prices), prices.budget > 0
+        wanted = self.wanted(prices)
+        priced = prices.budget > 0
         rows = prices.row @ (wanted - self.terms.lift(self.spent))
         budgets = prices.budget[priced] @ self.budgets[priced]
         return float(surplus + budgets + rows + self.terms.lifted_value(wanted))
@@ -179,7 +184,8 @@ def instance_of(
 def _steepness(terms: Terms, spent: Floats, most: Floats, margin: Floats) -> Floats:
     """The steepest slope of each soft row, from one request's use up to all that can be used."""
     low, high = terms.box(spent, spent + most)
-    at_low, at_high = np.empty(terms.size), np.empty(terms.size)
+    at_low = np.empty(terms.size)
+    at_high = np.empty(terms.size)
     slopes(terms, np.minimum(low + margin, (low + high) / 2), at_low)
     slopes(terms, high, at_high)
     steepest = np.maximum(np.abs(at_low), np.abs(at_high))

@@ -17,7 +17,9 @@ from shadowprice.algos.offline.pricing import rank, typical_reward
 
 MOST_BUDGETS = 99  # a step takes the cube of their number
 _BAND = 14.0  # an option this many temperatures behind the best one gets no share
-_COOLING, _STAGES, _STEPS = 4.0, 16, 40
+_COOLING = 4.0
+_STAGES = 16
+_STEPS = 40
 
 
 def newton_prices(
@@ -26,13 +28,17 @@ def newton_prices(
     """Prices whose bound is within about this relative gap of the optimum. Budgets are finite
     only where they can bind, and no more than MOST_BUDGETS are."""
     at = np.flatnonzero(budgets < np.inf)
-    place, prices = np.full(len(budgets), -1), np.zeros(len(budgets))
-    place[at], limit = np.arange(len(at)), budgets[at]
+    place = np.full(len(budgets), -1)
+    prices = np.zeros(len(budgets))
+    place[at] = np.arange(len(at))
+    limit = budgets[at]
     if not len(at):
         return prices
     counts = np.bincount(batch.resource, minlength=len(budgets))
     size = np.bincount(batch.resource, batch.amount, len(budgets))[at] / counts[at]
-    typical, price, damping = typical_reward(batch), start[at], 1.0
+    typical = typical_reward(batch)
+    price = start[at]
+    damping = 1.0
     temperature = max(typical, float((price * size).max())) / 10
 
     def respond(price: Floats) -> tuple[float, float, Floats, Floats]:
@@ -48,12 +54,15 @@ def newton_prices(
                 break
             trial = respond(moved := np.maximum(price + step, 0.0))
             if trial[0] < value:
-                price, damping, (value, lost, spare, hessian) = moved, damping / 3, trial
+                price = moved
+                damping = damping / 3
+                (value, lost, spare, hessian) = trial
             else:
                 damping *= 8
         if lost <= gap / 2 * abs(value) and temperature < typical / 30:
             break
-        temperature, damping = temperature / _COOLING, 1.0
+        temperature = temperature / _COOLING
+        damping = 1.0
     prices[at] = price
     return prices
 
@@ -75,19 +84,22 @@ def _respond(
     batch: Batch, weights: Floats, prices: Floats, place: Ints, refusal: float, temperature: float
 ) -> tuple[float, float, Floats, Floats]:
     """The smoothed surplus, what sharing loses of it, each budget's use, and the dual's Hessian."""
-    best, behind = np.empty(len(weights)), np.empty(len(batch.reward))
+    best = np.empty(len(weights))
+    behind = np.empty(len(batch.reward))
     rank(batch, prices, refusal, best, behind)
     size = place.max() + 1
-    use, hessian, mean = np.zeros(size + 1), np.zeros((size + 1, size + 1)), np.zeros(size + 1)
-    share, touched, marked = (
-        np.empty(len(behind)),
-        np.empty(size + 1, np.int64),
-        np.full(size + 1, -1),
-    )
+    use = np.zeros(size + 1)
+    hessian = np.zeros((size + 1, size + 1))
+    mean = np.zeros(size + 1)
+    share = np.empty(len(behind))
+    touched = np.empty(size + 1, np.int64)
+    marked = np.full(size + 1, -1)
     value = lost = 0.0
     for i, weight in enumerate(weights):
-        first, end = batch.option_start[i], batch.option_start[i + 1]
-        total, count = 0.0, 0
+        first = batch.option_start[i]
+        end = batch.option_start[i + 1]
+        total = 0.0
+        count = 0
         for k in range(first, end):
             near = 0 < behind[k] < _BAND * temperature
             share[k] = math.exp(-behind[k] / temperature) if near else behind[k] == 0
@@ -101,9 +113,12 @@ def _respond(
             part = share[k] / total
             lost += weight * part * behind[k]
             for u in range(batch.use_start[k], batch.use_start[k + 1]):
-                j, amount = place[batch.resource[u]], part * batch.amount[u]
+                j = place[batch.resource[u]]
+                amount = part * batch.amount[u]
                 if marked[j] != i:
-                    marked[j], touched[count], mean[j] = i, j, 0.0
+                    marked[j] = i
+                    touched[count] = j
+                    mean[j] = 0.0
                     count += 1
                 mean[j] += amount
                 for v in range(batch.use_start[k], batch.use_start[k + 1] if bend else 0):

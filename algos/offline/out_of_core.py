@@ -92,7 +92,8 @@ def solve_log(
         prices, temperature = Smoother(sample, weights, live).cool(
             start, live.first_temperature, loss, 0
         )
-        rough, taken = needs_descent(sample, live, temperature), 0
+        rough = needs_descent(sample, live, temperature)
+        taken = 0
         del sample, weights
         if rough:
             prices, temperature, taken = descend(lambda: _batches(read), live, prices, temperature)
@@ -107,7 +108,8 @@ def solve_log(
 
 def _first_pass(read: Read, resources: int, capacity: int) -> tuple[Batch, Floats, Floats, bool]:
     """A weighted sample, the log's supply, and whether the sample is the whole log."""
-    reservoir, supply = Reservoir(capacity, seed=0), np.zeros(resources)
+    reservoir = Reservoir(capacity, seed=0)
+    supply = np.zeros(resources)
     distinct = Distinct(capacity // 8)
     for batch in _batches(read):
         ones = np.ones(batch.size)
@@ -149,7 +151,8 @@ def _refine(
             result = _certify(instance, primals, bounds)
             if result.gap <= tolerance or count == passes:
                 break
-        smoother, cost = Smoother(*merged(sample, weights), instance), instance.cost(prices)
+        smoother = Smoother(*merged(sample, weights), instance)
+        cost = instance.cost(prices)
         del sample, weights
         seen = smoother.respond(cost, temperature)
         correction = Correction(cost, sweep.response, seen, *trust.around(prices, temperature))
@@ -174,9 +177,11 @@ class _Trust:
         self.previous: Floats | None = None
 
     def around(self, prices: Prices, temperature: float) -> tuple[Prices, Prices]:
-        point, split = np.concatenate(prices), [len(prices.budget)]
+        point = np.concatenate(prices)
+        split = [len(prices.budget)]
         move = point - (point if self.previous is None else self.previous)
-        self.previous, least = point, 3 * temperature / self.scale
+        self.previous = point
+        least = 3 * temperature / self.scale
         low = point - np.maximum(least, np.maximum(-3 * move, move / 2))
         high = point + np.maximum(least, np.maximum(3 * move, -move / 2))
         return Prices(*np.split(low, split)), Prices(*np.split(high, split))
@@ -196,10 +201,13 @@ def _sweep(
 ) -> _Sweep:
     cost = instance.cost(prices)
     use, kept, curvature = (np.zeros(len(cost)) for _ in range(3))
-    shared, earned, kept_earned = np.zeros(3), np.zeros(2), np.zeros(2)
+    shared = np.zeros(3)
+    earned = np.zeros(2)
+    kept_earned = np.zeros(2)
     surplus = refusal = 0.0
     for batch in _batches(read):
-        ones, share = np.ones(batch.size), np.empty(len(batch.reward))
+        ones = np.ones(batch.size)
+        share = np.empty(len(batch.reward))
         best, reduced_cost = ranked(batch, cost, instance.refusal)
         surplus += float(best.sum())
         refusal = max(refusal, -float(best.min()))
@@ -235,10 +243,8 @@ def _polish(
         instance, budgets=instance.budgets - others, spent=others, supply=supply
     )
     primal = optimise(sample, ones, rest, gap / 4, prices).primal
-    reward, unserved = (
-        sweep.reward - reward + primal.reward,
-        sweep.unserved - unserved + primal.unserved,
-    )
+    reward = sweep.reward - reward + primal.reward
+    unserved = sweep.unserved - unserved + primal.unserved
     return [
         Primal(reward, unserved, np.minimum(others + primal.use, instance.budgets), primal.miss)
     ]
@@ -251,11 +257,14 @@ def _certify(
     primal = max(
         primals, key=lambda primal: (instance.meets(primal), instance.charged_value(primal))
     )
-    value, bound, prices = instance.value(primal), math.inf, bounds[0][0]
+    value = instance.value(primal)
+    bound = math.inf
+    prices = bounds[0][0]
     for these, charged, refusal in bounds:
         allowed = (
             charged + float(np.abs(these.row) @ np.abs(primal.miss)) + refusal * primal.unserved
         )
         if allowed < bound:
-            bound, prices = max(allowed, value), these
+            bound = max(allowed, value)
+            prices = these
     return PrimalDual(primal, prices, bound - value)

@@ -26,7 +26,9 @@ _EDGE = math.exp(-BAND)
 @jit
 def with_null_option(given: Batch) -> Batch:
     """A copy with the null option put first, and without options on unknown resources."""
-    requests, first, last = len(given.time), given.option_start[0], given.option_start[-1]
+    requests = len(given.time)
+    first = given.option_start[0]
+    last = given.option_start[-1]
     option_start = np.zeros(requests + 1, np.int64)
     reward = np.zeros(requests + last - first)
     use_start = np.zeros(len(reward) + 1, np.int64)
@@ -40,7 +42,8 @@ def with_null_option(given: Batch) -> Batch:
             known = True
             for u in range(given.use_start[k], given.use_start[k + 1]):
                 known &= given.resource[u] != UNKNOWN
-                resource[uses], amount[uses] = given.resource[u], given.amount[u]
+                resource[uses] = given.resource[u]
+                amount[uses] = given.amount[u]
                 uses += given.amount[u] > 0
             if known:
                 reward[options] = given.reward[k]
@@ -62,7 +65,8 @@ def with_null_option(given: Batch) -> Batch:
 def rank(batch: Batch, cost: Floats, refusal: float, best: Floats, reduced_cost: Floats) -> None:
     """Each request's best surplus at these costs, and each option's shortfall from it."""
     for i in range(len(best)):
-        first, end = batch.option_start[i], batch.option_start[i + 1]
+        first = batch.option_start[i]
+        end = batch.option_start[i + 1]
         top = reduced_cost[first] = -refusal if end > first + 1 else 0.0
         for k in range(first + 1, end):
             surplus = batch.reward[k]
@@ -103,9 +107,12 @@ def soften(
     Returns the surplus lost by sharing, the weight of requests that are in doubt, and the number
     of options that have a share besides one for each request.
     """
-    lost, doubt, rivals = 0.0, 0.0, 0
+    lost = 0.0
+    doubt = 0.0
+    rivals = 0
     for i in range(len(weights)):
-        first, end = batch.option_start[i], batch.option_start[i + 1]
+        first = batch.option_start[i]
+        end = batch.option_start[i + 1]
         total = 0.0
         for k in range(first, end):
             if reduced_cost[k] >= BAND * temperature:
@@ -137,7 +144,8 @@ def soften(
 def fit(batch: Batch, weights: Floats, budgets: Floats, share: Floats, use: Floats) -> None:
     """Add the shares' use to `use` in order, and give up whatever would pass a budget."""
     for i in range(len(weights)):
-        first, end = batch.option_start[i], batch.option_start[i + 1]
+        first = batch.option_start[i]
+        end = batch.option_start[i + 1]
         for k in range(first + 1, end):
             wanted = taken = weights[i] * share[k]
             if wanted == 0:
@@ -158,7 +166,8 @@ def earnings(batch: Batch, weights: Floats, share: Floats) -> tuple[float, float
     """The shares' reward, and the weight of requests that take nothing though they could."""
     reward = unserved = 0.0
     for i in range(len(weights)):
-        first, end = batch.option_start[i], batch.option_start[i + 1]
+        first = batch.option_start[i]
+        end = batch.option_start[i + 1]
         if end > first + 1:
             unserved += weights[i] * share[first]
         for k in range(first + 1, end):
@@ -190,7 +199,8 @@ def _fingerprint(batch: Batch, reward: Bits, amount: Bits, out: Bits) -> None:
 
 def ranked(batch: Batch, cost: Floats, refusal: float) -> tuple[Floats, Floats]:
     """The two results of `rank`, in new arrays."""
-    best, reduced_cost = np.empty(batch.size), np.empty(len(batch.reward))
+    best = np.empty(batch.size)
+    reduced_cost = np.empty(len(batch.reward))
     rank(batch, cost, refusal, best, reduced_cost)
     return best, reduced_cost
 

@@ -18,7 +18,8 @@ class Reservoir:
 
     def __init__(self, capacity: int, seed: int) -> None:
         self.threshold = math.inf
-        self._capacity, self._held = capacity, 0
+        self._capacity = capacity
+        self._held = 0
         self._random = np.random.default_rng(seed)
         self._parts: list[tuple[Batch, Floats, Floats]] = []
 
@@ -36,7 +37,9 @@ class Reservoir:
 
     def drain(self) -> tuple[Batch, Floats]:
         """Hand over the sample, and how many requests each of its requests stands for."""
-        parts, self._parts, self._held = self._parts, [], 0
+        parts = self._parts
+        self._parts = []
+        self._held = 0
         importance = np.concatenate([np.zeros(0), *(part[2] for part in parts)])
         weights = np.maximum(1 / (self.threshold * importance), 1.0)
         return concatenate([part[0] for part in parts]), weights
@@ -56,7 +59,9 @@ class Distinct:
     """Every request of a stream that repeats only a few, each with its count."""
 
     def __init__(self, capacity: int) -> None:
-        self._capacity, self._pending, self._full = capacity, 0, False
+        self._capacity = capacity
+        self._pending = 0
+        self._full = False
         self._batches: list[Batch] = []
         self._counts = np.zeros(0)
 
@@ -79,7 +84,8 @@ class Distinct:
         batch = concatenate(self._batches)
         counts = np.append(self._counts, np.ones(batch.size - len(self._counts)))
         batch, self._counts = merged(batch, counts)
-        self._pending, self._full = 0, _entries(batch) > self._capacity
+        self._pending = 0
+        self._full = _entries(batch) > self._capacity
         self._batches = [] if self._full else [batch]
 
 

@@ -36,13 +36,16 @@ def reallocate(
     options = np.flatnonzero(is_open)
     request = np.searchsorted(batch.option_start, options, side="right") - 1
     order = np.lexsort((reduced_cost[options], request))
-    options, request = options[order], request[order]
+    options = options[order]
+    request = request[order]
     requests, first, group = np.unique(request, return_index=True, return_inverse=True)
     held = sums(group, share[options], len(requests))
     is_move = np.ones(len(options), bool)
     is_move[first] = False
-    target, mover = options[is_move], group[is_move]
-    base, weight = options[first][mover], weights[requests][mover]
+    target = options[is_move]
+    mover = group[is_move]
+    base = options[first][mover]
+    weight = weights[requests][mover]
 
     size = instance.weight_scale
     charges = (instance.price_cap * instance.row_scale)[instance.terms.row["hard"]]
@@ -61,16 +64,19 @@ def reallocate(
     move, resource, amount = _differences(batch, target, base)
     moved_already = sums(resource, amount * (weight * share[target])[move], len(primal.use))
     offered = np.flatnonzero(instance.supply)
-    budgets, scale = instance.budgets[offered], instance.scale[offered] * size
+    budgets = instance.budgets[offered]
+    scale = instance.scale[offered] * size
     scale = np.where(budgets > 0, np.clip(budgets, 1e-4 * scale, scale), scale)
     use = np.full(len(primal.use), FIXED)
     use[offered] = program.columns(0.0, 0.0, budgets, scale)
-    totals, costs = (moved_already - primal.use)[offered], instance.cost(prices)[offered]
+    totals = (moved_already - primal.use)[offered]
+    costs = instance.cost(prices)[offered]
     use_rows = program.equations(totals, scale, costs)
     program.enter(use_rows[np.searchsorted(offered, resource)], moves[move], amount)
     program.enter(use_rows, use[offered], -1.0)
 
-    terms, (low, high) = instance.terms, instance.box()
+    terms = instance.terms
+    (low, high) = instance.box()
     point = terms.lift(instance.spent + primal.use) - primal.miss
     focus = Focus(point, instance.wanted(prices), high - low)
     links = add_terms(

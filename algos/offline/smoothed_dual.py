@@ -52,13 +52,17 @@ class Smoother:
     """After `respond`, the work arrays `best`, `reduced_cost` and `share` describe the batch."""
 
     def __init__(self, batch: Batch, weights: Floats, instance: Instance) -> None:
-        self.batch, self.weights, self.instance = batch, weights, instance
+        self.batch = batch
+        self.weights = weights
+        self.instance = instance
         self.best = np.empty(batch.size)
-        self.reduced_cost, self.share = np.empty(len(batch.reward)), np.empty(len(batch.reward))
+        self.reduced_cost = np.empty(len(batch.reward))
+        self.share = np.empty(len(batch.reward))
 
     def respond(self, cost: Floats, temperature: float) -> Response:
         """One pass over the requests."""
-        use, curvature = np.zeros(len(cost)), np.zeros(len(cost))
+        use = np.zeros(len(cost))
+        curvature = np.zeros(len(cost))
         rank(self.batch, cost, self.instance.refusal, self.best, self.reduced_cost)
         totals = soften(
             self.batch, self.weights, self.reduced_cost, temperature, self.share, use, curvature
@@ -69,7 +73,8 @@ class Smoother:
         self, prices: Prices, temperature: float, loss: float, rivals: int
     ) -> tuple[Prices, float]:
         """Cool until sharing loses at most this part of the value, or leaves so few rivals."""
-        instance, accuracy = self.instance, _LOOSEST
+        instance = self.instance
+        accuracy = _LOOSEST
         for _ in range(_STAGES):
             prices, response = self.converge(prices, temperature, accuracy, 80)
             reward, _ = earnings(self.batch, self.weights, self.share)
@@ -97,7 +102,8 @@ class Smoother:
         for step in range(steps + 1):
             cost = instance.cost(prices)
             response = self.respond(cost, temperature)
-            use, curvature = response.use, response.curvature
+            use = response.use
+            curvature = response.curvature
             if correction:
                 use, curvature = correction.apply(cost, response)
             moved, gradient = descent.step(prices, use, curvature)
@@ -123,11 +129,13 @@ class _Momentum:
 
     def __init__(self, start: Prices) -> None:
         self.previous = np.concatenate(start)
-        self.run, self.runs = 0, np.zeros(len(self.previous))
+        self.run = 0
+        self.runs = np.zeros(len(self.previous))
 
     def carry(self, moved: Prices, gradient: Prices) -> Prices:
         point = np.concatenate(moved)
-        travel, self.previous = point - self.previous, point
+        travel = point - self.previous
+        self.previous = point
         climb = np.concatenate(gradient) * travel
         self.run = 0 if climb.sum() > 0 else self.run + 1
         self.runs = np.where(climb > 0, 0.0, self.runs + 1)
@@ -139,7 +147,8 @@ class _Descent:
     """A proximal gradient step on the dual, with a step size for each price."""
 
     def __init__(self, instance: Instance, temperature: float) -> None:
-        self.instance, self.temperature = instance, temperature
+        self.instance = instance
+        self.temperature = temperature
         self.limited = np.isfinite(instance.budgets)
         self.sizes = instance.terms.unsigned()
         # Prices that act on the same resource share its step between them.
@@ -149,7 +158,8 @@ class _Descent:
 
     def step(self, prices: Prices, use: Floats, curvature: Floats) -> tuple[Prices, Prices]:
         """The next prices, and the gradient that leads there."""
-        instance, terms = self.instance, self.instance.terms
+        instance = self.instance
+        terms = self.instance.terms
         bend = 1.5 * curvature * self.crowd
         spare = np.where(self.limited, instance.budgets - use, 0.0)
         stiffness = bend + self._damping(spare, instance.scale)
@@ -159,7 +169,8 @@ class _Descent:
                 stiffness * (prices.budget - budget), prices.row
             )
 
-        z, wanted = terms.lift(instance.spent + use), np.empty(terms.size)
+        z = terms.lift(instance.spent + use)
+        wanted = np.empty(terms.size)
         row_bend = instance.row_scale * self.sizes.lift(bend / instance.scale)
         row_stiffness = terms.block_max(row_bend + self._damping(0.0, instance.row_scale))
         # The first round only finds how far each row is from what its term wants.

@@ -71,8 +71,10 @@ def solve(
     a hard row. `slack` widens the hard rows. Raises `SolverError` if HiGHS fails.
     """
     if not (weights > 0).all():
-        batch, weights = batch.take(np.flatnonzero(weights > 0)), weights[weights > 0]
-    batch, weights = with_null_option(batch), np.array(weights, np.float64)
+        batch = batch.take(np.flatnonzero(weights > 0))
+        weights = weights[weights > 0]
+    batch = with_null_option(batch)
+    weights = np.array(weights, np.float64)
     terms = terms if slack is None else terms.widened(slack)
     instance = instance_of(batch, weights, np.maximum(budgets, 0.0), terms, spent, must_choose)
     capped = np.zeros(terms.size, bool) if price_cap is None else np.isfinite(price_cap)
@@ -91,7 +93,8 @@ def solve_instance(
     """Raise the charges, but for the capped rows', for as long as that lessens what is missed."""
     batch, weights = merged(batch, weights)
     live = whole.live
-    instance, capped = whole.on(live), capped[live]
+    instance = whole.on(live)
+    capped = capped[live]
     pair = optimise(batch, weights, instance, gap, start and Prices(start.budget, start.row[live]))
     for _ in range(2 if _within_reach(instance) else 0):
         if instance.meets(pair.primal._replace(miss=np.where(capped, 0.0, pair.primal.miss))):
@@ -105,19 +108,24 @@ def solve_instance(
         other = optimise(batch, weights, stricter, gap, stricter.admissible(raised))
         if stricter.charge(other.primal) >= stricter.charge(pair.primal) * (1 - 1e-6):
             break
-        instance, pair = stricter, other
+        instance = stricter
+        pair = other
     return conclude(whole, pair)
 
 
 def conclude(whole: Instance, pair: PrimalDual) -> Solution:
     """The solution of an instance, from the primal-dual pair on its live rows."""
     primal, prices, gap = pair
-    terms, live = whole.terms, whole.live
-    miss, slope = terms.violation(whole.spent), np.empty(terms.size)
+    terms = whole.terms
+    live = whole.live
+    miss = terms.violation(whole.spent)
+    slope = np.empty(terms.size)
     slopes(terms, terms.lift(whole.spent), slope)
     row_prices = np.sign(miss) * whole.price_cap - slope
-    row_prices[live], miss[live] = prices.row, primal.miss
-    value, feasible = whole.value(primal), whole.meets(primal._replace(miss=miss))
+    row_prices[live] = prices.row
+    miss[live] = primal.miss
+    value = whole.value(primal)
+    feasible = whole.meets(primal._replace(miss=miss))
     unserved = primal.unserved if whole.refusal else 0.0
     return Solution(
         value, value + gap, primal.reward, primal.use, prices.budget, row_prices, unserved, feasible
@@ -131,19 +139,21 @@ def optimise(
     near_ties = max(_NEAR_TIES, _NEAR_TIES_PER_RESOURCE * int(np.count_nonzero(instance.supply)))
     prices, share = _first_guess(batch, weights, instance, gap, start, near_ties)
     primal = primal_of(batch, weights, instance, share)
-    is_open, tied = np.zeros(len(share), bool), _tied(batch, share, near_ties)
-    bound, certificate, before = math.inf, prices, -math.inf
+    is_open = np.zeros(len(share), bool)
+    tied = _tied(batch, share, near_ties)
+    bound = math.inf
+    certificate = prices
+    before = -math.inf
     for done in range(_ROUNDS + 1):
         best, reduced_cost = ranked(batch, instance.cost(prices), instance.refusal)
-        latest, value = (
-            instance.bound(prices, float(weights @ best)),
-            instance.charged_value(primal),
-        )
+        latest = instance.bound(prices, float(weights @ best))
+        value = instance.charged_value(primal)
         tolerance = gap * instance.magnitude(instance.value(primal))
         # The first prices are only near the optimum, so an equal bound replaces them.
         stalled = latest >= bound and value <= before
         if latest <= bound + 1e-3 * tolerance:
-            bound, certificate = latest, prices
+            bound = latest
+            certificate = prices
         closed = bound - value <= tolerance and (done > 0 or (tied and instance.meets(primal)))
         if closed or done == _ROUNDS or not _within_reach(instance):
             break
@@ -186,7 +196,8 @@ def _first_guess(
         dearest = float((np.abs(instance.cost(start)) * instance.scale).max(initial=0.0))
         temperature = max(instance.typical_value, dearest) / 30
     if not _within_reach(instance):
-        gap, near_ties = max(gap, 1e-4), 0
+        gap = max(gap, 1e-4)
+        near_ties = 0
     if len(batch.reward) - batch.size > near_ties:
         prices, temperature = smoother.cool(prices, temperature, gap / 4, near_ties)
     smoother.respond(instance.cost(prices), temperature)
@@ -201,7 +212,8 @@ def _narrow_ranges(
     smoother: Smoother, prices: Prices, temperature: float, use: Floats
 ) -> tuple[Prices, Floats]:
     """Smoothing ends a little to either side of a bound, so narrow the ranges that it misses."""
-    instance, row = smoother.instance, smoother.instance.terms.row
+    instance = smoother.instance
+    row = smoother.instance.terms.row
     room = np.where(instance.terms.row_kind == RANGE, (row["high"] - row["low"]) / 2, 0.0)
     margin = np.zeros(len(row))
     for _ in range(3):
@@ -235,7 +247,8 @@ def _open_more(
     distance = reduced_cost.copy()
     distance[leader] = math.inf
     regret[is_open & by_option(batch, is_open[leader])] = 0.0
-    regretted, close = _least(-regret, regrets), _least(distance, near_ties)
+    regretted = _least(-regret, regrets)
+    close = _least(distance, near_ties)
     chosen = np.concatenate([regretted[regret[regretted] > 0], close[distance[close] < math.inf]])
     is_open[chosen] = True
     is_open[leader[np.searchsorted(batch.option_start, chosen, side="right") - 1]] = True

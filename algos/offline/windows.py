@@ -35,7 +35,8 @@ class Windows:
 
     def charged(self, batch: Batch) -> Batch:
         """A compact batch, with each use also one of the windows that it falls in."""
-        first, uses = len(self._problem.names), []
+        first = len(self._problem.names)
+        uses = []
         for period, binding in self._binding.items():
             codes = self._codes(period, batch)
             at = np.searchsorted(binding, codes)
@@ -56,7 +57,8 @@ class _Totals:
     """Sums by key, in memory that follows the number of keys."""
 
     def __init__(self) -> None:
-        self._keys, self._values = [np.zeros(0, np.int64)], [np.zeros(0)]
+        self._keys = [np.zeros(0, np.int64)]
+        self._values = [np.zeros(0)]
         self._pending = 0
 
     def add(self, keys: Ints, values: Floats) -> None:
@@ -70,5 +72,7 @@ class _Totals:
         """The keys in order, and the sum for each."""
         keys, which = np.unique(np.concatenate(self._keys), return_inverse=True)
         values = sums(which, np.concatenate(self._values), len(keys))
-        self._keys, self._values, self._pending = [keys], [values], 0
+        self._keys = [keys]
+        self._values = [values]
+        self._pending = 0
         return keys, values

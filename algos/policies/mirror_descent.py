@@ -43,24 +43,32 @@ class State(NamedTuple):
 
 @inline
 def _catch_up(state: State, frame: Frame, resource: int, used: float) -> None:
-    cell, clock = state.cells[resource], frame.clock[0]
-    resolution, ahead, now = frame.rules[resource].resolution, requests_left(clock), progress(clock)
-    budget, horizon = frame.life[resource].budget / resolution, clock.requests + ahead
-    rate, allowed = budget / horizon, budget * (now - cell.at)
+    cell = state.cells[resource]
+    clock = frame.clock[0]
+    resolution = frame.rules[resource].resolution
+    ahead = requests_left(clock)
+    now = progress(clock)
+    budget = frame.life[resource].budget / resolution
+    horizon = clock.requests + ahead
+    rate = budget / horizon
+    allowed = budget * (now - cell.at)
     if math.isinf(min(clock.end, clock.horizon)):
         rate = allowed = math.inf
     for slot, window in enumerate(frame.windows):
-        book, requests = frame.capped[slot][resource], requests_until(clock, window.end)
+        book = frame.capped[slot][resource]
+        requests = requests_until(clock, window.end)
         even = (
             max(book.budget - spent(book), 0) / resolution / (min(requests, ahead or requests) + 1)
         )
         if book.budget < UNLIMITED and math.isfinite(requests) and even < rate:
-            rate, allowed = even, even * (clock.requests - cell.requests)
+            rate = even
+            allowed = even * (clock.requests - cell.requests)
             horizon = 1 + requests_until(clock, clock.now + window.end - window.start)
     if cell.amounts > NEGLIGIBLE:
         cell.step = state.step * cell.rewards * cell.offers / (cell.amounts**2 * math.sqrt(horizon))
     cell.price = max(0.0, cell.price + cell.step * (used - allowed)) if allowed < math.inf else 0.0
-    cell.at, cell.requests = now, clock.requests
+    cell.at = now
+    cell.requests = clock.requests
 
 
 @inline

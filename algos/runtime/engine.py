@@ -48,12 +48,16 @@ class Engine:
     """`step` decides requests. Its owner deals with whatever made it stop."""
 
     def __init__(self, problem: ProblemSpec, is_shard: bool = False) -> None:
-        self.problem, self.calendar = problem, Calendar()
+        self.problem = problem
+        self.calendar = Calendar()
         self.policy = make_policy(problem)
-        self.ledger, self.users = Ledger(problem, leased=is_shard), Users()
+        self.ledger = Ledger(problem, leased=is_shard)
+        self.users = Users()
         self._warned: set[str] = set()
-        loop, clock = np.zeros(1, LOOP_STATE), np.zeros(1, CLOCK)
-        self.loop, self.clock = loop[0], clock[0]
+        loop = np.zeros(1, LOOP_STATE)
+        clock = np.zeros(1, CLOCK)
+        self.loop = loop[0]
+        self.clock = clock[0]
         self._noticed = (
             loop["rounded"].data,
             loop["anonymous"].data,
@@ -69,10 +73,12 @@ class Engine:
 
     def follow(self, problem: ProblemSpec) -> None:
         """Carry on under an edited problem, whose resources keep their positions."""
-        old, policy = self.problem, make_policy(problem)
+        old = self.problem
+        policy = make_policy(problem)
         if old.policy == problem.policy:
             policy.restore(self.policy.saved(), rows=old.labels == problem.labels)
-        self.problem, self.policy = problem, policy
+        self.problem = problem
+        self.policy = policy
         self.ledger.follow(problem)
         self._wire()
         unchanged = np.zeros(len(problem.resources), bool)
@@ -84,7 +90,8 @@ class Engine:
 
     def put(self, problem: ProblemSpec, at: int) -> None:
         """`follow`, in constant time, once the problem has `put` a resource at this position."""
-        self.problem, resource = problem, problem.resources[at]
+        self.problem = problem
+        resource = problem.resources[at]
         self.policy.extend(problem)
         self.ledger.put(problem, at)
         self.users.put(problem, at)
@@ -100,7 +107,8 @@ class Engine:
         rules[:] = list(map(_rule, problem.resources))
         self.loop["must_choose"] = problem.must_choose
         needed = problem.must_choose or problem.terms.size > 0
-        self.loop["relative"], self.loop["stake"] = self.policy.RELATIVE_REWARDS and needed, 0.0
+        self.loop["relative"] = self.policy.RELATIVE_REWARDS and needed
+        self.loop["stake"] = 0.0
         self.loop["spreads_ties"] = self.policy.SPREADS_TIES
         for key in ("horizon", "start", "end"):
             self.clock[key] = getattr(problem, key)
@@ -113,7 +121,8 @@ class Engine:
         self.turn_to(self.clock["now"])
 
     def _take_books(self) -> None:
-        keys, life = self.frame.windows["key"].tolist(), self.ledger.books[LIFETIME]
+        keys = self.frame.windows["key"].tolist()
+        life = self.ledger.books[LIFETIME]
         capped = (*map(self.ledger.book, keys), *_NO_BOOKS[len(keys) :])
         self.frame = self.frame._replace(life=life, capped=capped)
 
@@ -125,11 +134,13 @@ class Engine:
 
     def turn_to(self, time: float) -> None:
         """Open the books of the windows that hold this time."""
-        loop, problem = self.loop, self.problem
+        loop = self.loop
+        problem = self.problem
         if loop["window_start"] <= time < loop["window_end"] or not math.isfinite(time):
             return
         turn = self.calendar.turn(self.ledger, problem, time, float(self.clock["now"]))
-        loop["window_start"], loop["window_end"] = turn.start, turn.end
+        loop["window_start"] = turn.start
+        loop["window_end"] = turn.end
         self.frame = self.frame._replace(windows=turn.windows)
         self._take_books()
         if time >= problem.end + _AFTER_END_S:
@@ -155,7 +166,8 @@ class Engine:
 
     def warn(self) -> None:
         """Say, once for each kind, what the loop has noticed."""
-        loop, noticed = self.loop, self._noticed
+        loop = self.loop
+        noticed = self._noticed
         for kind in ("rounded", "anonymous") if noticed[0][0] or noticed[1][0] else ():
             if loop[kind] and kind not in self._warned:
                 self._say(kind, _NOTICES[kind].format(self.problem.resources[loop[kind] - 1]))
@@ -175,7 +187,8 @@ class Engine:
 
     def undoer(self) -> Callable[[], None]:
         """A function that takes back the next `step`, for which the engine is prepared."""
-        frame, head = self.frame, self.users.table.head.copy()
+        frame = self.frame
+        head = self.users.table.head.copy()
         books = frame.life, *frame.capped[: len(frame.windows)]
         restore = _restorer(frame.loop, frame.clock, *books, *self.policy.tables().values())
 
@@ -189,7 +202,8 @@ class Engine:
     @contextlib.contextmanager
     def rehearsal(self, batch: Batch) -> Iterator[None]:
         """A step on this batch, which stops for nothing and leaves no trace, not even a window."""
-        ledger, frame = self.ledger, self.frame
+        ledger = self.ledger
+        frame = self.frame
         ledger.tally()
         unturn = _restorer(frame.loop, frame.clock, *self.policy.tables().values())
         kept = dict(ledger.books), ledger.tallied, self.calendar
@@ -217,7 +231,8 @@ class Engine:
         """Spend and prices as they are now."""
         ledger = self.ledger
         windows = {key: ledger.spend(key) for key in ledger.capped_windows()}
-        requests, prices = int(self.clock["requests"]), self.policy.prices(self.frame)
+        requests = int(self.clock["requests"])
+        prices = self.policy.prices(self.frame)
         now = float(max(self.clock["now"], self.clock["previous"]))
         return Standing(requests, ledger.spend(), ledger.held(), prices, windows, now)
 

@@ -15,13 +15,16 @@ def explain(
     engine: Engine, batch: Batch, choice: int, names: Sequence[str | int]
 ) -> list[dict[str, Any]]:
     """An entry for each option of the one request in `batch`, which the engine has just decided."""
-    first, surpluses = batch.option_start[0], engine.frame.surplus
+    first = batch.option_start[0]
+    surpluses = engine.frame.surplus
     bar = -math.inf if engine.problem.must_choose else 0.0
     best = surpluses[choice - first] if choice >= 0 else bar
     entries = []
     for option, name in enumerate(names, first):
-        reward, surplus = float(batch.reward[option]), float(surpluses[option - first])
-        cost, resource = reward - surplus, None
+        reward = float(batch.reward[option])
+        surplus = float(surpluses[option - first])
+        cost = reward - surplus
+        resource = None
         if math.isnan(surplus):
             verdict = "unknown_resource"
         elif option == choice:
@@ -48,12 +51,12 @@ def _uses(batch: Batch, option: int) -> dict[int, float]:
 def _obstacle(
     engine: Engine, batch: Batch, option: int, choice: int, contended: bool
 ) -> tuple[str, str] | None:
-    frame, time, taken = engine.frame, batch.time[0], _uses(batch, choice)
+    frame = engine.frame
+    time = batch.time[0]
+    taken = _uses(batch, choice)
     for position, amount in _uses(batch, option).items():
-        resource, resolution = (
-            engine.problem.resources[position],
-            engine.ledger.resolution[position],
-        )
+        resource = engine.problem.resources[position]
+        resolution = engine.ledger.resolution[position]
         if resource.paused:
             return "removed" if resource.removed else "paused", resource.name
         if time < resource.start or time >= resource.end:
@@ -63,7 +66,8 @@ def _obstacle(
             continue
         limits = ("budget", *(period.key for period in engine.problem.periods))
         for key, book in zip(limits, (frame.life, *frame.capped), strict=False):
-            entry, limited = book[position], key == "budget" or getattr(resource, key) < math.inf
+            entry = book[position]
+            limited = key == "budget" or getattr(resource, key) < math.inf
             if limited and needed > entry["lease"] - entry["charged"]:
                 return "no_budget" if key == "budget" else key, resource.name
         if resource.user_cap < math.inf and not allows(engine.users.table, position, needed, time):

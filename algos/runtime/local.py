@@ -60,12 +60,14 @@ class LocalAllocator:
 
     def edit(self, change: Change) -> None:
         """Carry on under an edit. One that leaves the job as a whole alone takes constant time."""
-        engine, problem = self.engine, self.problem
+        engine = self.engine
+        problem = self.problem
         simple = not change.settings and all(map(problem.can_put, change.resources.values()))
         if not simple or not engine.policy.extend(problem):
             self.follow(change.applied(problem))
             return
-        problem, self._owned = problem if self._owned else problem.copy(), True
+        problem = problem if self._owned else problem.copy()
+        self._owned = True
         for resource in change.resources.values():
             engine.put(problem, problem.put(resource))
         if not change.only_adjusts:
@@ -80,7 +82,9 @@ class LocalAllocator:
 
     def drop(self, problem: ProblemSpec, positions: Indices) -> None:
         """Carry on with the problem that `without` gave, and with what is known of the rest."""
-        old, kept, sample = self.engine, positions >= 0, self.sampler.sample()
+        old = self.engine
+        kept = positions >= 0
+        sample = self.sampler.sample()
         self.engine = engine = Engine(problem)
         engine.loop["reward"] = old.loop["reward"]
         engine.ledger.load({k: x[kept] for k, x in old.ledger.counts().items()}, old.ledger.memory)
@@ -91,7 +95,8 @@ class LocalAllocator:
         self.follow(problem)
 
     def _drop_program(self) -> None:
-        self.solved, self.solved_at = None, math.inf
+        self.solved = None
+        self.solved_at = math.inf
         self.set_stops()
 
     def standing(self) -> Standing:
@@ -103,14 +108,17 @@ class LocalAllocator:
 
     def set_stops(self) -> None:
         """Have the loop come back when there is a program to ask for or to take up."""
-        loop, due = self.engine.loop, self.engine.policy.due(self.engine.frame)
+        loop = self.engine.loop
+        due = self.engine.policy.due(self.engine.frame)
         loop["stop_requests"], loop["stop_time"] = (
             (self.solved_at, math.inf) if self.solved else due
         )
 
     def _next_solve_request(self) -> Arrays | None:
         """Deal with a stop of the loop: take up a result, or make the solve request that is due."""
-        engine, loop, clock = self.engine, self.engine.loop, self.engine.clock
+        engine = self.engine
+        loop = self.engine.loop
+        clock = self.engine.clock
         if clock["requests"] < loop["stop_requests"] and clock["now"] < loop["stop_time"]:
             return None
         solve_request = None
@@ -120,7 +128,8 @@ class LocalAllocator:
             if solved := self.solved.result():
                 engine.policy.apply(engine.frame, solved)
             self.programs["failed" if solved is None else "solved"] += 1
-            self.solved, self.solved_at = None, math.inf
+            self.solved = None
+            self.solved_at = math.inf
         else:
             solve_request = engine.policy.solve_request(engine.frame)
         self.set_stops()

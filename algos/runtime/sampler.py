@@ -41,7 +41,8 @@ class Sampler:
         """The latest requests that fit the capacity."""
         joined = concatenate([self._trim(batch, self.capacity) for batch in self._batches])
         sample = self._trim(joined, self.capacity).compact()
-        self._batches, self._held = [sample], entries(sample)
+        self._batches = [sample]
+        self._held = entries(sample)
         return sample
 
     def solve(self, problem: ProblemSpec, solve_request: Arrays) -> Arrays | None:
@@ -63,7 +64,8 @@ def solve(problem: ProblemSpec, solve_request: Arrays, sample: Batch) -> Arrays 
 
 def entries(batch: Batch) -> int:
     """The room that requests take in a sample: one for each, and one for each use."""
-    first, end = batch.option_start[0], batch.option_start[-1]
+    first = batch.option_start[0]
+    end = batch.option_start[-1]
     return int(batch.use_start[end] - batch.use_start[first]) + batch.size
 
 
@@ -86,7 +88,8 @@ def latest_by_hour(batch: Batch, capacity: int) -> Batch:
 
 @jit
 def _kept(batch: Batch, capacity: int) -> Ints:
-    strata, room = np.empty(len(batch.time), np.uint8), np.zeros(STRATA + 1)
+    strata = np.empty(len(batch.time), np.uint8)
+    room = np.zeros(STRATA + 1)
     for at, time in enumerate(batch.time):
         strata[at] = STRATA if np.isnan(time) else stratum(time)
         room[strata[at]] = 1.0
@@ -96,7 +99,8 @@ def _kept(batch: Batch, capacity: int) -> Ints:
     for at in range(len(strata) - 1, -1, -1):
         if room[strata[at]] > 0:
             kept.append(at)
-            first, end = batch.option_start[at], batch.option_start[at + 1]
+            first = batch.option_start[at]
+            end = batch.option_start[at + 1]
             room[strata[at]] -= 1 + batch.use_start[end] - batch.use_start[first]
             unfilled -= room[strata[at]] <= 0
             if not unfilled:

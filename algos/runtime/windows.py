@@ -44,7 +44,8 @@ class Calendar:
             for start, end in (bounds(key, zone) for key in ledger.tallied):
                 spans.append((start if now < start else -math.inf, end))
         # Another's report opens a book before the clock has reached its window.
-        known, self.latest = ledger.books if self.tallies else self.latest, keys
+        known = ledger.books if self.tallies else self.latest
+        self.latest = keys
         fresh = [x for x, key in zip(problem.periods, keys, strict=True) if key not in known]
         # Where a clock once went back over midnight, a day's bounds may miss one of its times.
         after = math.nextafter(time, math.inf)

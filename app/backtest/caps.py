@@ -47,8 +47,10 @@ def cap_uses(problem: ProblemSpec, windows: Mapping[int, Floats]) -> Iterator[Ca
         keys, spend = spend_by_window(windows, period, len(problem.names))
         caps = problem.column(period.key)
         for at in np.flatnonzero(caps < math.inf).tolist() if len(keys) else ():
-            own, cap = spend[:, at], float(caps[at])
-            active, excess = own[own > 0], own[own > NOISE * cap] - cap
+            own = spend[:, at]
+            cap = float(caps[at])
+            active = own[own > 0]
+            excess = own[own > NOISE * cap] - cap
             counts = len(active), int((active >= FULL * cap).sum()), len(excess)
             most = float(own.max()), int(keys[own.argmax()])
             yield CapUse(at, period, cap, *counts, float(excess.sum()), *most)

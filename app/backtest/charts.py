@@ -53,7 +53,8 @@ _DATES: Any = dates  # it has no annotations
 def drawn(draw: Callable[..., None], *arguments: Any) -> str:
     """One of the charts below as a data URL, whatever matplotlib settings the caller has."""
     with matplotlib.style.context(["default", _STYLE]):
-        chart, image = Figure((5.4, 2.8), layout="constrained"), io.BytesIO()
+        chart = Figure((5.4, 2.8), layout="constrained")
+        image = io.BytesIO()
         draw(chart.add_subplot(), *arguments)
         chart.savefig(image, format="svg", metadata=dict.fromkeys(("Creator", "Date")))
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
@@ -79,7 +80,8 @@ def prices(
     axes: Axes, series: TimeSeries, shown: Sequence[int], zone: tzinfo, best: Floats | None
 ) -> None:
     """The shown resources' prices and their `best` ones, over a band of all that had a price."""
-    x, lines = _along(axes, series, zone), series.prices[:, shown]
+    x = _along(axes, series, zone)
+    lines = series.prices[:, shown]
     _band(axes, x, series.prices[:, (np.abs(series.prices) > 0).any(axis=0)])
     for at, colour in zip(shown, COLOURS, strict=False):
         axes.plot(x, series.prices[:, at], color=colour, marker="." if len(x) < 10 else "")
@@ -97,7 +99,8 @@ def prices(
 def by_day(axes: Axes, days: Ints, spend: Floats, shown: Sequence[int], all_of: list[Days]) -> None:
     """Stacked spend, on a scale that suits all of several such charts."""
     layers = [*spend[:, shown].T, np.delete(spend, shown, axis=1).sum(axis=1)]
-    below, span = np.zeros(len(days)), _along_days(axes, all_of)
+    below = np.zeros(len(days))
+    span = _along_days(axes, all_of)
     for layer, colour in zip(layers, [*COLOURS[: len(shown)], OTHERS], strict=True):
         if span < _MOST_BARS:
             axes.bar(days, layer, bottom=below, color=colour)
@@ -146,7 +149,8 @@ def fullness(axes: Axes, used: Floats) -> None:
 
 def worth(axes: Axes, positive: Floats) -> None:
     """How many budgets have what price."""
-    low, high = 0.95 * positive.min(), 1.05 * positive.max()
+    low = 0.95 * positive.min()
+    high = 1.05 * positive.max()
     wide = high > _WIDE_RANGE * low
     edges = np.geomspace(low, high, 21) if wide else np.linspace(low, high, 21)
     axes.hist(positive, edges.tolist(), color=COLOURS[0], rwidth=0.88)

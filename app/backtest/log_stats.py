@@ -27,7 +27,8 @@ def log_stats(batches: Iterable[NamedBatch], index: Mapping[str, int]) -> LogSta
     """Add up a log. `index` may grow as it is read."""
     found = LogStats()
     for named in batches:
-        batch, size = named.batch.compact(), len(index)
+        batch = named.batch.compact()
+        size = len(index)
         options = np.repeat(
             np.diff(batch.option_start), np.diff(batch.use_start[batch.option_start])
         )
@@ -39,5 +40,6 @@ def log_stats(batches: Iterable[NamedBatch], index: Mapping[str, int]) -> LogSta
         found.timeless += int(np.isnan(batch.time).sum())
         found.first = float(np.fmin.reduce(batch.time, initial=found.first))
         found.last = float(np.fmax.reduce(batch.time, initial=found.last))
-    found.offered, found.demand = grown(found.offered, len(index)), grown(found.demand, len(index))
+    found.offered = grown(found.offered, len(index))
+    found.demand = grown(found.demand, len(index))
     return found

@@ -124,9 +124,13 @@ class _Replayer:
     def __init__(
         self, log: Log, problem: ProblemSpec, dialect: Dialect, options: ReplayOptions
     ) -> None:
-        self._log, self._problem, self._dialect, self._options = log, problem, dialect, options
+        self._log = log
+        self._problem = problem
+        self._dialect = dialect
+        self._options = options
         # The log may name resources that an edit adds later. They take the next positions.
-        self._final, self._periods = problem, set(problem.periods)
+        self._final = problem
+        self._periods = set(problem.periods)
         for _, event in self._events().rest():
             if isinstance(event, Edit):
                 self._final = apply_edit(event.place, self._final, event.keys)
@@ -139,7 +143,8 @@ class _Replayer:
 
     def results(self, seeds: Sequence[int | None], file: DecisionFile | None) -> Results:
         """Run each policy in each order. The first run is the one that is written and tallied."""
-        options, skipped = self._options, dict[str, str]()
+        options = self._options
+        skipped = dict[str, str]()
         problems = self.able(options.policies or [self._problem.policy], skipped)
         if not problems:
             raise InputError(". ".join(skipped.values()))
@@ -165,7 +170,8 @@ class _Replayer:
         """The problem under each policy that can take it. The others' reasons go to `skipped`."""
         problems = {}
         for policy in policies:
-            problem, name = self._under(policy), policy.partition(":")[0]
+            problem = self._under(policy)
+            name = policy.partition(":")[0]
             try:
                 make_policy(problem)
                 problems[policy] = problem
@@ -178,7 +184,8 @@ class _Replayer:
 
     def _under(self, policy: str) -> ProblemSpec:
         """The problem under a policy, with the log's count for a horizon that it lacks."""
-        problem, settings = self._problem, dict[str, object](policy=policy)
+        problem = self._problem
+        settings = dict[str, object](policy=policy)
         needed = policy_class(policy).NEEDS_HORIZON or not problem.bounded
         if needed and math.isinf(problem.horizon):
             settings["horizon"] = self._log.count()

@@ -49,12 +49,15 @@ def write_report(path: Path, title: str, results: Results) -> None:
 
 def _charts(results: Results, budgets: Sequence[Budget]) -> dict[str, Any]:
     """A chart with nothing to show is left out."""
-    run, best, problem = results.run, results.best, results.run.problem
+    run = results.run
+    best = results.best
+    problem = results.run.problem
     drawn: dict[str, Any] = {}
     shown = [each.position for each in budgets[: len(page.COLOURS)]]
     used = np.array([each.used for each in budgets if each.used is not None])
     if run.requests and run.trace:
-        series, zone = time_series_of(run), problem.zone
+        series = time_series_of(run)
+        zone = problem.zone
         if len(used):
             drawn["spend"] = charts.drawn(charts.spend, series, shown, zone)
         drawn["prices"] = charts.drawn(charts.prices, series, shown, zone, best and best.prices)

@@ -36,7 +36,8 @@ class ReportTables:
     """A method for each table. One with no rows is not shown."""
 
     def __init__(self, results: Results, summary: Mapping[str, Any]) -> None:
-        self._results, self._summary = results, summary
+        self._results = results
+        self._summary = summary
         self._run, self._best, self._problem = results.run, results.best, results.run.problem
         self.budgets = self._ranked()
         self._colours = dict(zip((each.name for each in self.budgets), COLOURS, strict=False))
@@ -46,8 +47,10 @@ class ReportTables:
 
     def _ranked(self) -> list[Budget]:
         """Those that bind first, by price times budget, which does not depend on their units."""
-        best, names = self._best, self._problem.names
-        budgets, spend = self._problem.column("budget"), self._run.standing.spend
+        best = self._best
+        names = self._problem.names
+        budgets = self._problem.column("budget")
+        spend = self._run.standing.spend
         prices = best.prices if best else self._run.standing.prices
         if best:
             binds = (prices > 0) & (best.spend >= FULL * budgets)
@@ -67,7 +70,8 @@ class ReportTables:
 
     def earned(self) -> Table:
         """Each policy, between the optimum and the real run. Bars run from a common zero."""
-        best, served = self._best, self._summary.get("served")
+        best = self._best
+        served = self._summary.get("served")
         rows: list[tuple[Cell, float, str]] = []
         for name, runs in self._results.runs.items():
             notes = [f"mean of {len(runs)} runs"] * (len(runs) > 1)
@@ -95,7 +99,8 @@ class ReportTables:
 
     def gains(self) -> Table:
         """The real run and the replay, resource by resource."""
-        served, spend = self._summary["served"], self._summary["spend"]
+        served = self._summary["served"]
+        spend = self._summary["spend"]
         every = gain_rows(served)
         rows = every[:ROWS]
         real = [served["resources"][name]["spend"] if name else None for name, _, _ in rows]
@@ -126,7 +131,8 @@ class ReportTables:
 
     def resources(self) -> Table:
         """Every budget, with its flight if any has one."""
-        rows, best = self.budgets[:ROWS], self._best
+        rows = self.budgets[:ROWS]
+        best = self._best
         shown = evenly(x for each in rows for x in (each.spend, each.budget))
         columns: dict[str, Any] = {"Resource": [self._name(x.name) for x in rows]}
         if any(flights := [self._flight(x.position) for x in rows]):
@@ -143,7 +149,8 @@ class ReportTables:
 
     def _flight(self, position: int) -> str:
         """Whole days are given by the first and the last."""
-        resource, parts = self._problem.resources[position], []
+        resource = self._problem.resources[position]
+        parts = []
         for word, seconds, days in (("from", resource.start, 0), ("to", resource.end, 1)):
             if -3e10 < seconds < 2e11:  # the years that have four digits
                 at = datetime.fromtimestamp(seconds, self._problem.zone)
@@ -168,8 +175,10 @@ class ReportTables:
         return Table(columns, len(self.undelivered) - len(rows))
 
     def _cause(self, budget: Budget) -> str:
-        resource, tally = self._problem.resources[budget.position], self._results.tally
-        start, end = max(resource.start, self._problem.start), min(resource.end, self._problem.end)
+        resource = self._problem.resources[budget.position]
+        tally = self._results.tally
+        start = max(resource.start, self._problem.start)
+        end = min(resource.end, self._problem.end)
         if resource.paused:
             return "removed" if resource.removed else "paused"
         if tally and tally.first_time <= tally.last_time:

@@ -70,15 +70,19 @@ class Runner:
         every: int | None = None,
         periods: Iterable[Period] = (),
     ) -> None:
-        self._decider, self._events, self._every = decider, events, every
+        self._decider = decider
+        self._events = events
+        self._every = every
         capped = (*decider.problem.periods, *periods)
         self._memory_s = min((period.late_s for period in capped), default=None)
-        self._holds, self._adjusted = Holds(), set[str | None]()
+        self._holds = Holds()
+        self._adjusted = set[str | None]()
         self._run = Run(decider.problem, decider.standing())
 
     def run(self, batches: Iterable[NamedBatch], write: Callable[[NamedBatch, Ints], None]) -> Run:
         """Decide every request, and show each part's choices to `write`."""
-        run, time = self._run, np.nan
+        run = self._run
+        time = np.nan
         for named in batches:
             for begin, end in pairwise(self._cuts(named)):
                 part = named.slice(begin, end)
@@ -88,7 +92,8 @@ class Runner:
         self._with_events(join([]), self._events.rest())
         self._decider.finish()
         self._observe(time, self._every is not None)
-        run.problem, run.standing = self._decider.problem, self._decider.standing()
+        run.problem = self._decider.problem
+        run.standing = self._decider.standing()
         run.unbilled = dict(self._holds.billing.unbilled)
         return run
 
@@ -106,14 +111,16 @@ class Runner:
     def _with_events(
         self, part: NamedBatch, events: Iterable[tuple[int, Settlement | Edit]]
     ) -> Ints:
-        choices, done = [], 0
+        choices = []
+        done = 0
         settlements: list[tuple[int, Settlement]] = []
         for position, event in events:
             if isinstance(event, Settlement):
                 settlements.append((position - done, event))
             else:
                 choices.append(self._play(part.slice(done, position), settlements))
-                done, settlements = position, []
+                done = position
+                settlements = []
                 self._edit(event)
         choices.append(self._play(part.slice(done, part.batch.size), settlements))
         return np.concatenate(choices)
@@ -130,7 +137,8 @@ class Runner:
         self._run.warnings += (f"{edit.place}: {warning}" for warning in change.warnings)
 
     def _play(self, part: NamedBatch, settlements: list[tuple[int, Settlement]]) -> Ints:
-        run, batch = self._run, part.batch
+        run = self._run
+        batch = part.batch
         choice, outcomes = play(self._decider, self._holds, batch, part.ids.to_pylist, settlements)
         run.requests += batch.size
         run.reward += float(batch.reward[choice[choice >= 0]].sum())

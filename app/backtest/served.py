@@ -68,7 +68,8 @@ def compared(run: Run, ours: Tally, served: Tally) -> dict[str, Any]:
 
 
 def _passed(problem: ProblemSpec, served: Tally) -> Iterator[dict[str, Any]]:
-    names, budgets = problem.names, problem.column("budget")
+    names = problem.names
+    budgets = problem.column("budget")
     for at in np.flatnonzero(served.spend > NOISE * budgets).tolist():
         yield {
             "resource": names[at],

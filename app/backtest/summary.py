@@ -40,8 +40,11 @@ class Results:
 
 def summarise(results: Results) -> dict[str, Any]:
     """The first run in full, and a comparison if there are more."""
-    runs, run, best = results.runs, results.run, results.best
-    problem, spend = run.problem, run.standing.spend
+    runs = results.runs
+    run = results.run
+    best = results.best
+    problem = run.problem
+    spend = run.standing.spend
     summary: dict[str, Any] = {
         "policy": next(iter(runs)),
         "shards": results.shards,
@@ -122,7 +125,8 @@ def excuse(run: Run, best: Optimum) -> str:
 def shortfalls(problem: ProblemSpec, spend: Floats) -> list[dict[str, Any]]:
     """Each constraint and penalised target that is missed: `by` is negative if it fell short."""
     terms = problem.terms
-    z, row = terms.lift(spend), terms.row
+    z = terms.lift(spend)
+    row = terms.row
     outside = z - np.clip(z, row["low"], row["high"])
     missed = np.where(terms.row_kind == PENALTY, outside, terms.violation(spend))
     rows = np.flatnonzero(np.abs(missed) > 1e-9 * terms.unsigned().lift(spend))

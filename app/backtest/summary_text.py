@@ -66,7 +66,8 @@ def _served(summary: Summary) -> Iterator[str]:
 
 
 def _headline(summary: Summary) -> Iterator[list[str]]:
-    shards, counts = summary["shards"], counts_text(summary["counts"])
+    shards = summary["shards"]
+    counts = counts_text(summary["counts"])
     shown = evenly(summary.get(key) for key in ("reward", "objective", "optimum"))
     yield ["policy", summary["policy"] + (f" on {shards} shards" if shards > 1 else "")]
     yield ["requests", f"{summary['requests']:,}" + (f" ({counts})" if counts else "")]
@@ -87,7 +88,9 @@ def _headline(summary: Summary) -> Iterator[list[str]]:
 
 
 def _resources(summary: Summary) -> str:
-    spend, budget, prices = summary["spend"], summary["budget"], summary["prices"]
+    spend = summary["spend"]
+    budget = summary["budget"]
+    prices = summary["prices"]
     used = {name: spend[name] / budget[name] if budget[name] else None for name in spend}
     names = sorted(prices, key=lambda name: -(used[name] or 0))
     shown = evenly(x[name] for name in names[:_SHOWN] for x in (spend, budget))

@@ -34,8 +34,10 @@ def generate(
     `market` seeds the campaigns and `seed` the requests. `spread` is the deviation of the logarithm
     of reward over cost. Resource j is named by `campaigns`.
     """
-    fixed, random = np.random.default_rng([market, 0]), np.random.default_rng([seed, 1])
-    popularity, costs = fixed.lognormal(0, 0.7, resources), fixed.lognormal(0, 0.4, resources)
+    fixed = np.random.default_rng([market, 0])
+    random = np.random.default_rng([seed, 1])
+    popularity = fixed.lognormal(0, 0.7, resources)
+    costs = fixed.lognormal(0, 0.4, resources)
     quality = fixed.lognormal(0, spread / 2, resources)
     # One campaign from each of `options` groups, so that none is offered twice.
     groups = [np.arange(at, resources, options) for at in range(options)]
@@ -46,7 +48,8 @@ def generate(
     grid = np.linspace(0, 1, 2881)
     reached = np.append(0, np.cumsum(rate(grid[:-1])))
     share = np.interp(np.sort(random.random(requests)), reached / reached[-1], grid)
-    starts, time = np.arange(requests + 1) * options, MIDNIGHT + np.floor(DAY * 1e3 * share) / 1e3
+    starts = np.arange(requests + 1) * options
+    time = MIDNIGHT + np.floor(DAY * 1e3 * share) / 1e3
     batch = Batch(starts, reward, np.arange(len(resource) + 1), resource, amount, time)
     names = pa.DictionaryArray.from_arrays(resource, campaigns(resources))
     ids = pc.binary_join_element_wise("q", pa.array(np.arange(requests)).cast("str"), "")

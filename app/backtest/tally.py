@@ -15,9 +15,13 @@ class Tally:
     """Arrays are by resource. An option's reward counts for each resource that it uses."""
 
     def __init__(self, problem: ProblemSpec, periods: Sequence[Period]) -> None:
-        self._zone, self._periods, self._size = problem.zone, periods, len(problem.names)
-        self._start, self._end = problem.column("start"), problem.column("end")
-        self.chosen, self.reward = 0, 0.0
+        self._zone = problem.zone
+        self._periods = periods
+        self._size = len(problem.names)
+        self._start = problem.column("start")
+        self._end = problem.column("end")
+        self.chosen = 0
+        self.reward = 0.0
         self.free_reward = 0.0  # of options that use nothing
         self.earned, self.spend, self.out_of_flight = np.zeros((3, self._size))
         self.windows: dict[int, Floats] = {}  # spend, by the key of a day or other window
@@ -27,10 +31,14 @@ class Tally:
         """Count requests, given the position of each one's option, which is negative for none."""
         self.first_time = np.fmin.reduce(batch.time, initial=self.first_time)
         self.last_time = np.fmax.reduce(batch.time, initial=self.last_time)
-        options, time = choice[choice >= 0], batch.time[choice >= 0]
-        reward, uses = batch.reward[options], batch.uses_of(options)
+        options = choice[choice >= 0]
+        time = batch.time[choice >= 0]
+        reward = batch.reward[options]
+        uses = batch.uses_of(options)
         counts = batch.use_start[options + 1] - batch.use_start[options]
-        resource, amount, time = batch.resource[uses], batch.amount[uses], np.repeat(time, counts)
+        resource = batch.resource[uses]
+        amount = batch.amount[uses]
+        time = np.repeat(time, counts)
         self.chosen += len(options)
         self.reward += float(reward.sum())
         self.free_reward += float(reward[counts == 0].sum())

@@ -33,7 +33,8 @@ def time_series_of(run: Run) -> TimeSeries:
         spend[row, : len(point.spend)] = point.spend
         prices[row, : len(point.prices)] = point.prices
     time = _times(run)
-    starts, ends = run.problem.column("start"), run.problem.column("end")
+    starts = run.problem.column("start")
+    ends = run.problem.column("end")
     prices[np.isinf(prices) | (time[:, None] < starts) | (time[:, None] >= ends)] = np.nan
     used = used_share(spend, run.problem.column("budget"))
     even_pace = np.where(np.isnan(used), np.nan, _even_pace(run, requests, time))
@@ -61,7 +62,8 @@ def _times(run: Run) -> Floats:
 
 def _even_pace(run: Run, requests: Floats, time: Floats) -> Floats:
     """Even over the flight, span or horizon, or else over the log. Pacing `asap` has none."""
-    problem, now = run.problem, np.maximum.accumulate(time)
+    problem = run.problem
+    now = np.maximum.accumulate(time)
     starts = np.maximum(problem.column("start"), problem.start)
     ends = np.minimum(problem.column("end"), problem.end)
     before = np.zeros(len(starts))

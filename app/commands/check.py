@@ -54,7 +54,8 @@ def _span_warnings(problem: ProblemSpec, found: LogStats) -> Iterator[str]:
 
 
 def _resource_warnings(problem: ProblemSpec, found: LogStats) -> Iterator[str]:
-    budget, offered = problem.column("budget"), found.offered
+    budget = problem.column("budget")
+    offered = found.offered
     outside = (problem.column("start") > found.last) | (problem.column("end") <= found.first)
     for which, text in (
         (offered == 0, "never offered"),

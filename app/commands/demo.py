@@ -35,11 +35,14 @@ from shadowprice.stream.kafka.topics import DEFAULT_PARTITIONS, Topics
 if TYPE_CHECKING:
     from shadowprice.cluster.ray.driver import Snapshot
 
-REQUESTS, CAMPAIGNS, SHARDS = 50_000, 24, 2
+REQUESTS = 50_000
+CAMPAIGNS = 24
+SHARDS = 2
 
 
 def main(options: argparse.Namespace) -> None:
-    day, names = synthetic.generate(REQUESTS, CAMPAIGNS), synthetic.campaigns(CAMPAIGNS)
+    day = synthetic.generate(REQUESTS, CAMPAIGNS)
+    names = synthetic.campaigns(CAMPAIGNS)
     budgets = zip(names, synthetic.budgets_for(day.batch, CAMPAIGNS), strict=True)
     problem = ProblemSpec("the demo", {"horizon": REQUESTS}, [("the demo", *x) for x in budgets])
     with contextlib.ExitStack() as stack:
@@ -104,7 +107,8 @@ def _stream(store: KafkaStore, problem: ProblemSpec, day: NamedBatch) -> Run:
 
     if serve(store, problem, Service(SHARDS, until_drained=True, save_s=0.1), watch):
         raise KeyboardInterrupt
-    audit, last = audit_of(store), snapshots[0]
+    audit = audit_of(store)
+    last = snapshots[0]
     if not audit["clean"] or audit["decisions"] != REQUESTS or last.standing is None:
         raise Failure(f"the audit of {audit['decisions']:,} decisions found: {audit['findings']}")
     return Run(problem, last.standing, REQUESTS, audit["reward"], trace=list(trace.values()))

@@ -17,8 +17,10 @@ from shadowprice.stream.tables.dialect import from_arguments
 
 
 def main(options: argparse.Namespace) -> None:
-    store, dialect = store_of(options), from_arguments(options)
-    zone, arrow = dialect.zone, options.format == "arrow"
+    store = store_of(options)
+    dialect = from_arguments(options)
+    zone = dialect.zone
+    arrow = options.format == "arrow"
     if options.rate is not None:
         validation.number("feed", "--rate", options.rate, 1e-3)
     if options.events and arrow:

@@ -44,19 +44,23 @@ def main(options: argparse.Namespace) -> None:
         since=None if options.since is None else _since(options.since, problem.zone),
         max_age_s=validation.number("run", "--max-age", max_age, 0.001, infinite=True),
     )
-    monitor, logged_at, logged = Monitor(), time.monotonic(), ""
+    monitor = Monitor()
+    logged_at = time.monotonic()
+    logged = ""
 
     def watch(snapshot: "Snapshot") -> None:
         nonlocal logged_at, logged
         monitor.watch(snapshot)
         if snapshot.lag and time.monotonic() > logged_at + _LOG_EVERY_S:
-            lag, reward = sum(snapshot.lag.values()), figure(snapshot.reward)
+            lag = sum(snapshot.lag.values())
+            reward = figure(snapshot.reward)
             line = (
                 f"{counts_text(snapshot.counters) or 'no requests'}; reward {reward}; lag {lag:,}"
             )
             if line != logged:
                 log.info("%s", line)
-            logged_at, logged = time.monotonic(), line
+            logged_at = time.monotonic()
+            logged = line
 
     with exposed(monitor, options.metrics) if options.metrics else contextlib.nullcontext():
         signalled = serve(store, problem, service, watch)

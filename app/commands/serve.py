@@ -15,7 +15,8 @@ from shadowprice.stream.tables.dialect import from_arguments
 
 
 def main(options: argparse.Namespace) -> None:
-    token, port = read_token(options.token_file), options.port
+    token = read_token(options.token_file)
+    port = options.port
     family, address = resolve(options.host, validation.whole("serve", "--port", port, 0, 65_535))
     require_token(options.host, address[0], token)
     seconds = RETRY_SECONDS if options.retry_seconds is None else options.retry_seconds

@@ -51,7 +51,8 @@ class Folder:
     """For one thread at a time, but for `write_snapshot`. Raises OSError and sqlite3.Error."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._real = path, path.resolve()
+        self.path = path
+        self._real = path.resolve()
         self._real.mkdir(mode=0o700, parents=True, exist_ok=True)
         with contextlib.ExitStack() as stack:
             stack.callback(lock.release, lock.acquire(path))

@@ -41,7 +41,8 @@ def opened(folder: Folder, filed: ProblemSpec | None, retry_seconds: float) -> t
         state, number = restored(folder, retry_seconds)
         folder.sweep()
     elif filed is not None:
-        state, number = State(Dispatcher(LocalAllocator(filed), Holds()), retry_seconds), 0
+        state = State(Dispatcher(LocalAllocator(filed), Holds()), retry_seconds)
+        number = 0
     else:
         raise InputError(f"{folder.path} holds no allocator yet; give a problem to begin with")
     if filed is None:
@@ -51,7 +52,8 @@ def opened(folder: Folder, filed: ProblemSpec | None, retry_seconds: float) -> t
         if before is not None:
             _carry_over(state, restore_problem(str(folder.path), before["problem"]), filed)
         # No commit has this number: the change is all in the snapshot.
-        number, state.unsaved = number + 1, 0
+        number = number + 1
+        state.unsaved = 0
         folder.write_snapshot(number, state.dispatcher.capture())
         folder.adopt(number, {"state": state.stored(), "filed": after})
     return state, number
@@ -64,7 +66,8 @@ def _described(filed: ProblemSpec) -> dict[str, Any]:
 
 def _carry_over(state: State, before: ProblemSpec, filed: ProblemSpec) -> None:
     local = state.dispatcher.local
-    policy, now = local.problem.policy, float(local.engine.clock["now"])
+    policy = local.problem.policy
+    now = float(local.engine.clock["now"])
     live = carry_over(local.problem, before, filed, now)
     for warning in uncounted(local.problem, live.resources, now):
         log.warning("%s: %s", filed.place, warning)
@@ -78,7 +81,8 @@ def restored(folder: Folder, retry_seconds: float) -> tuple[State, int]:
     """The state, and the number of the last commit."""
     local, holds = load_allocator(folder.snapshot_path(folder.snapshot))
     state = State(Dispatcher(local, holds), retry_seconds, folder.note("state"))
-    last, unsaved = folder.snapshot, []
+    last = folder.snapshot
+    unsaved = []
     for number, time, content in folder.commits():
         committed = facts.decode(content)
         for fact in committed:
@@ -90,8 +94,10 @@ def restored(folder: Folder, retry_seconds: float) -> tuple[State, int]:
             unsaved += committed
     _book(state, unsaved)
     local.waits &= not unsaved
-    state.unsaved, state.facts = len(unsaved), []
-    state.receipts, state.new_receipts = folder.receipts(), []
+    state.unsaved = len(unsaved)
+    state.facts = []
+    state.receipts = folder.receipts()
+    state.new_receipts = []
     return state, last
 
 
@@ -126,15 +132,23 @@ def _force(dispatcher: Dispatcher, request: Message, option: Option, now: float)
 @contextlib.contextmanager
 def _without_policy(state: State) -> Iterator[None]:
     """Meanwhile a request takes its only option, whatever that earns, and nothing is learned."""
-    dispatcher, local = state.dispatcher, state.dispatcher.local
-    engine, before = local.engine, float(local.engine.clock["requests"])
-    policy, sampler = engine.policy, local.sampler
-    engine.policy, local.sampler = Greedy(local.problem, {}), Sampler("greedy")
-    engine.loop["must_choose"], local.solved, local.solved_at = True, None, math.inf
+    dispatcher = state.dispatcher
+    local = state.dispatcher.local
+    engine = local.engine
+    before = float(local.engine.clock["requests"])
+    policy = engine.policy
+    sampler = local.sampler
+    engine.policy = Greedy(local.problem, {})
+    local.sampler = Sampler("greedy")
+    engine.loop["must_choose"] = True
+    local.solved = None
+    local.solved_at = math.inf
     local.set_stops()
     state.dispatcher = Dispatcher(local, dispatcher.holds)
     yield
-    state.dispatcher, engine.policy, local.sampler = dispatcher, policy, sampler
+    state.dispatcher = dispatcher
+    engine.policy = policy
+    local.sampler = sampler
     engine.loop["must_choose"] = local.problem.must_choose
     policy.overlook(int(engine.clock["requests"] - before))
     policy.edited(engine.frame, np.arange(len(local.problem.resources)))

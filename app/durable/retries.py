@@ -3,7 +3,8 @@
 from collections import deque
 
 # However old they are, so that a client that retries through an outage still finds its answer.
-LATEST_MESSAGES, LATEST_BYTES = 100_000, 64 * 2**20
+LATEST_MESSAGES = 100_000
+LATEST_BYTES = 64 * 2**20
 _MOST_AT_ONCE = 64  # commits forgotten, since callers wait meanwhile
 
 
@@ -24,7 +25,9 @@ class RetryWindow:
     def seal(self, number: int, time: float, messages: int, size: int) -> int:
         """End a commit of so many messages and bytes. Give the number of the first one kept."""
         self._commits.append((number, time, messages, size, self._new))
-        self._new, self._messages, self._size = {}, self._messages + messages, self._size + size
+        self._new = {}
+        self._messages = self._messages + messages
+        self._size = self._size + size
         for _ in range(_MOST_AT_ONCE):
             number, then, messages, size, answers = self._commits[0]
             if then >= time - self._seconds or (
@@ -32,7 +35,8 @@ class RetryWindow:
             ):
                 break
             self._commits.popleft()
-            self._messages, self._size = self._messages - messages, self._size - size
+            self._messages = self._messages - messages
+            self._size = self._size - size
             for request, answer in answers.items():
                 # After a restore, an id that was forgotten and used again is here twice.
                 if self.answers.get(request) is answer:

@@ -18,9 +18,13 @@ from shadowprice.stream.base.daemon_thread import in_daemon_thread
 
 log = logging.getLogger(__name__)
 
-_SHARE, _FEWEST_FACTS, _MOST_FACTS, _LONGEST_S = 0.05, 100, 50_000, 30.0
+_SHARE = 0.05
+_FEWEST_FACTS = 100
+_MOST_FACTS = 50_000
+_LONGEST_S = 30.0
 # Between two, as writing one slows commits: some seconds, and many times what the last one took.
-_REST_S, _REST = 3.0, 30.0
+_REST_S = 3.0
+_REST = 30.0
 
 
 class Copy(NamedTuple):
@@ -34,7 +38,8 @@ class Snapshots:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._writing: Future[tuple[int, dict[str, Any]]] | None = None
-        self._began_at, self._not_before = time.monotonic(), -math.inf
+        self._began_at = time.monotonic()
+        self._not_before = -math.inf
 
     def copy_if_due(self, state: State) -> Copy | None:
         """With the state's lock held, and all of its facts in commits."""
@@ -45,7 +50,8 @@ class Snapshots:
         enough = state.unsaved >= min(max(share, _FEWEST_FACTS), _MOST_FACTS)
         if not enough and now < self._began_at + _LONGEST_S:
             return None
-        self._began_at, state.unsaved = now, 0
+        self._began_at = now
+        state.unsaved = 0
         return _copy(state)
 
     def advance(self, copy: Copy | None, number: int) -> None:
@@ -53,7 +59,8 @@ class Snapshots:
         if copy:
             self._writing = in_daemon_thread(lambda: self._write(copy, number))
         elif self._writing and self._writing.done():
-            writing, self._writing = self._writing, None
+            writing = self._writing
+            self._writing = None
             try:
                 written = writing.result()
             except (OSError, InputError) as error:

@@ -27,7 +27,8 @@ class State:
     def __init__(
         self, dispatcher: Dispatcher, retry_seconds: float, stored: Mapping[str, Any] | None = None
     ) -> None:
-        self.dispatcher, self.window = dispatcher, RetryWindow(retry_seconds)
+        self.dispatcher = dispatcher
+        self.window = RetryWindow(retry_seconds)
         # Requests wait only for the first plan from a history, without which they have no prices.
         local = dispatcher.local
         local.waits = local.problem.history is not None and not local.engine.clock["requests"]
@@ -53,7 +54,8 @@ class State:
 
     def decide(self, requests: Sequence[Message], now: float) -> list[bytes]:
         """Each decision as JSON. An id within the window gets the one that it got before."""
-        known, answers = self.window.answers, []
+        known = self.window.answers
+        answers = []
         for request in requests:
             if (request.time, request.user) != (None, None) and f"{request.id}" not in known:
                 self._check(request, now)
@@ -78,7 +80,8 @@ class State:
             raise InputError(f"request {request.id!r}: `user` must be text or a whole number")
 
     def _decide(self, name: str, request: Message, now: float) -> bytes:
-        decision, local = self.dispatcher.decide(request, now), self.dispatcher.local
+        decision = self.dispatcher.decide(request, now)
+        local = self.dispatcher.local
         local.waits = local.waits and not any(local.programs.values())
         answer = kept = encode(decision)
         if decision.pop("explanation", None) is not None:
@@ -125,7 +128,8 @@ class State:
 
     def apply(self, fact: Settled | Edited | Expired) -> Answer:
         """Do what needs no policy, in the same way when it is first asked and in a restore."""
-        dispatcher, answer = self.dispatcher, {}
+        dispatcher = self.dispatcher
+        answer = {}
         if isinstance(fact, Settled):
             outcome = dispatcher.settle(fact.event)
             self._counters.update(outcome.counters())

@@ -37,7 +37,9 @@ class Store:
     """A folder, open in this process."""
 
     def __init__(self, path: Path, problem: ProblemSpec | None, retry_seconds: float) -> None:
-        self.path, self._retry_seconds, self._pid = path, retry_seconds, os.getpid()
+        self.path = path
+        self._retry_seconds = retry_seconds
+        self._pid = os.getpid()
         try:
             self._folder = Folder(path)
             try:
@@ -51,12 +53,14 @@ class Store:
         self.commits = 0  # in this run
         self.refusal: str | None = None  # why nothing can be committed now
         self._stale = False  # the state may have what the disk lacks
-        self._closing, self._turned_at = False, time.monotonic()
+        self._closing = False
+        self._turned_at = time.monotonic()
         self._snapshots = Snapshots(self._folder)
         self._lock = threading.Lock()
         self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()
         # The commit that will take the state's facts, and the one that took those before them.
-        self._next, self._last = _commit(), _commit()
+        self._next = _commit()
+        self._last = _commit()
         self._last.set_result(None)
         self._thread = threading.Thread(target=self._run, name="committer", daemon=True)
         self._thread.start()
@@ -140,20 +144,25 @@ class Store:
         with self._lock:
             if self.refusal:
                 return
-            state, now, commit = self._state, time.time(), None
+            state = self._state
+            now = time.time()
+            commit = None
             self._turned_at = time.monotonic()
             state.expire(now)
             if state.facts:
                 commit = Commit(self._number + 1, now, facts.encode(state.facts))
                 first = state.window.seal(commit.number, now, len(state.facts), len(commit.facts))
                 state.facts, state.unsaved = [], state.unsaved + len(state.facts)
-                receipts, state.new_receipts = state.new_receipts, []
-                self._last, self._next = self._next, _commit()
+                receipts = state.new_receipts
+                state.new_receipts = []
+                self._last = self._next
+                self._next = _commit()
             copy = self._snapshots.copy_if_due(state)
         # 2. Put them on the disk, and only then let their callers answer.
         if commit:
             self._folder.append(commit, receipts, first)
-            self._number, self.commits = commit.number, self.commits + 1
+            self._number = commit.number
+            self.commits = self.commits + 1
             self._last.set_result(None)
         # 3. Another thread writes the snapshot.
         self._snapshots.advance(copy, self._number)
@@ -172,10 +181,13 @@ class Store:
         if self._stale:
             state, self._number = restored(self._folder, self._retry_seconds)
             with self._lock:
-                self._state, self._stale = state, False
+                self._state = state
+                self._stale = False
         self._folder.probe()
         with self._lock:
-            self.refusal, self._last, self._turned_at = None, _commit(), time.monotonic()
+            self.refusal = None
+            self._last = _commit()
+            self._turned_at = time.monotonic()
             self._last.set_result(None)
         log.warning("%s takes changes again", self.path)
 

@@ -31,10 +31,12 @@ _PAGE = 4096
 
 def audit_of(store: KafkaStore) -> dict[str, Any]:
     """Audit a job in Kafka."""
-    topics, changelogs = store.topics, store.read()
+    topics = store.topics
+    changelogs = store.read()
     job = JobState.require(changelogs, topics)
     state = ShardState.total(changelogs, job.shards)
-    audit, whole = Audit(job, state), True
+    audit = Audit(job, state)
+    whole = True
     with Reader(store.connection) as reader:
         for role in ANSWER_ROLES:
             topic = getattr(topics, role)
@@ -66,12 +68,15 @@ class Audit:
     """Show it every answer, then every request, and ask for the `result`."""
 
     def __init__(self, job: JobState, state: ShardState) -> None:
-        self._state, self._problem = state, job.problem
-        self._spend, self._users = SpendAudit(job, state, self.find), UserAudit(job, self.find)
+        self._state = state
+        self._problem = job.problem
+        self._spend = SpendAudit(job, state, self.find)
+        self._users = UserAudit(job, self.find)
         # By partition: the answers to each offset, counted in pages.
         self._answers: dict[tuple[int, int], Any] = defaultdict(lambda: np.zeros(_PAGE, np.int32))
         self._refused_whole: set[tuple[int, int]] = set()
-        self._reward, self.decisions = 0.0, 0
+        self._reward = 0.0
+        self.decisions = 0
         self.ahead: dict[int, int] = {}  # and the last one that the state does not cover
         self.counts: Counter[str] = Counter()
         self.findings: list[str] = []
@@ -158,7 +163,9 @@ class Audit:
 
     def request(self, record: ConsumerRecord, whole: bool = True) -> None:
         """Check that a record is answered once. Unless answers are `whole`, it may have none."""
-        partition, offset, expected = record.partition, record.offset, 1
+        partition = record.partition
+        offset = record.offset
+        expected = 1
         if is_arrow(record.headers) and (partition, offset) not in self._refused_whole:
             try:
                 good, _, bad = split_bad(read_message(record.value or b""), {}, self._problem.zone)
@@ -173,7 +180,8 @@ class Audit:
             self._users.requests((partition, offset), self._requests_of(record))
 
     def _requests_of(self, record: ConsumerRecord) -> Iterator[tuple[str, int, float]]:
-        zone, sent = self._problem.zone, record.timestamp / 1000
+        zone = self._problem.zone
+        sent = record.timestamp / 1000
         if is_arrow(record.headers):
             named = split_bad(read_message(record.value or b""), {}, zone)[0]
             times = np.nan_to_num(named.batch.time, nan=sent).tolist()
@@ -184,7 +192,8 @@ class Audit:
 
     def result(self, whole: bool) -> dict[str, Any]:
         """Compare the sums. Unless the answers are `whole`, only the state's can be checked."""
-        spend, requests = self._spend.result(whole), self._state.counters["requests"]
+        spend = self._spend.result(whole)
+        requests = self._state.counters["requests"]
         if whole:
             self._users.check()
         if whole and self.decisions != requests:

@@ -20,7 +20,8 @@ def send_edit(
     store: KafkaStore, edit: dict[str, Any], wait_s: float, identity: str | None = None
 ) -> int:
     """The revision in which every shard follows the edit. Raises InputError if it is rejected."""
-    identity, place = identity or uuid.uuid4().hex, (store.topics.control, 0)
+    identity = identity or uuid.uuid4().hex
+    place = (store.topics.control, 0)
     with Reader(store.connection) as reader:
         reader.partitions(store.topics.control)
         reader.assign(reader.offsets([place], END))

@@ -45,7 +45,10 @@ class Feeder:
         arrow: bool = False,
         rate: float | None = None,
     ) -> None:
-        self._store, self._names, self._arrow, self._rate = store, list(names), arrow, rate
+        self._store = store
+        self._names = list(names)
+        self._arrow = arrow
+        self._rate = rate
         self._arrow_names = pa.array(self._names, pa.string())
         with Reader(store.connection) as reader:
             self._partitions = sorted(reader.partitions(store.topics.requests))
@@ -58,7 +61,8 @@ class Feeder:
         self, batches: Iterable[NamedBatch], events: Events, settled: Iterable[str] = ()
     ) -> None:
         """Send everything, and return once it is stored. Events name the requests in `settled`."""
-        self._began, self._keys = time.monotonic(), {name: name.encode() for name in settled}
+        self._began = time.monotonic()
+        self._keys = {name: name.encode() for name in settled}
         with Sender(self._store.connection) as sender:
             for named in batches:
                 due = list(events.among(named.batch.time))
@@ -92,7 +96,8 @@ class Feeder:
 
     def _arrow_records(self, named: NamedBatch) -> Iterator[tuple[Outgoing, int]]:
         size = min(max(int(self._rate / 20), 1), _ARROW_REQUESTS) if self._rate else _ARROW_REQUESTS
-        done, topic = 0, self._store.topics.requests
+        done = 0
+        topic = self._store.topics.requests
         while done < named.batch.size:
             part = named.slice(done, min(done + size, named.batch.size))
             pieces = self._by_partition(part)
@@ -106,7 +111,8 @@ class Feeder:
 
     def _by_partition(self, named: NamedBatch) -> dict[int, NamedBatch]:
         """Users go where Kafka's default partitioner puts their keys, and the rest take turns."""
-        turn, partitions = next(self._turns), self._partitions
+        turn = next(self._turns)
+        partitions = self._partitions
         if named.users is None:
             return {turn: named}
         users = named.users.fill_null("").dictionary_encode()
@@ -136,7 +142,9 @@ class Feeder:
         self._began += time.monotonic() - began
 
     def _await_job(self, place: str) -> None:
-        ends, least, since = self._store.request_bounds(), None, time.monotonic()
+        ends = self._store.request_bounds()
+        least = None
+        since = time.monotonic()
         while time.monotonic() < since + _PATIENCE_S:
             changelogs = self._store.read()
             if job := JobState.read(changelogs):
@@ -148,14 +156,16 @@ class Feeder:
                 if not lag:
                     return
                 if lag != least:
-                    least, since = lag, time.monotonic()
+                    least = lag
+                    since = time.monotonic()
             time.sleep(0.25)
         raise Failure(f"{place}: this edit needs the job to be running, and it has stood still")
 
 
 def json_messages(named: NamedBatch, names: Sequence[str]) -> Iterator[Message]:
     """Each request as a message."""
-    first, batch = named.batch.option_start[0], named.batch.compact()
+    first = named.batch.option_start[0]
+    batch = named.batch.compact()
     labels = named.options[first : first + len(batch.reward)].to_pylist()
     uses = zip(map(names.__getitem__, batch.resource.tolist()), batch.amount.tolist(), strict=True)
     options = (
@@ -164,7 +174,8 @@ def json_messages(named: NamedBatch, names: Sequence[str]) -> Iterator[Message]:
             labels, batch.reward.tolist(), np.diff(batch.use_start).tolist(), strict=True
         )
     )
-    counts, times = np.diff(batch.option_start).tolist(), batch.time.tolist()
+    counts = np.diff(batch.option_start).tolist()
+    times = batch.time.tolist()
     users = [None] * len(counts) if named.users is None else named.users.to_pylist()
     for name, count, at, user in zip(named.ids.to_pylist(), counts, times, users, strict=True):
         stamp = None if math.isnan(at) else datetime.fromtimestamp(at, UTC).isoformat()

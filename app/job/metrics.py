@@ -39,7 +39,8 @@ class Monitor(Collector):
 
     def watch(self, snapshot: "Snapshot") -> None:
         """Take a new snapshot."""
-        self.snapshot, self._watched_at = snapshot, time.monotonic()
+        self.snapshot = snapshot
+        self._watched_at = time.monotonic()
 
     def healthy(self) -> bool:
         """Whether Kafka answers, the dual is there, every shard is serving and no lag is stuck."""
@@ -55,13 +56,16 @@ class Monitor(Collector):
         if snapshot := self.snapshot:
             yield from decision_metrics(snapshot.counters, snapshot.reward, snapshot.programs)
             yield from _cluster_metrics(snapshot)
-            problem, standing = snapshot.problem, snapshot.standing
+            problem = snapshot.problem
+            standing = snapshot.standing
             now = standing.now if standing else math.nan
             yield from resource_metrics(problem, standing, snapshot.unbilled, now)
 
 
 def _cluster_metrics(snapshot: "Snapshot") -> Iterator[Metric]:
-    counters, counter, gauge = snapshot.counters, CounterMetricFamily, GaugeMetricFamily
+    counters = snapshot.counters
+    counter = CounterMetricFamily
+    gauge = GaugeMetricFamily
     restarts = ((role, snapshot.restarts[role]) for role in ("shard", "dual", "sampler"))
     yield labelled(counter, "restarts", "Actors replaced in this run", "role", restarts)
     yield counter("shadowprice_lost", "Offsets skipped after retention", counters["lost"])
@@ -79,7 +83,8 @@ def exposed(monitor: Monitor, address: str) -> Iterator[None]:
     host, _, port = address.rpartition(":")
     if not port.isdecimal() or not 0 < int(port) < 65_536:
         raise InputError(f"--metrics: expected PORT or HOST:PORT, got {address!r}")
-    checks, ours = {"/health": monitor.healthy, "/live": monitor.alive}, CollectorRegistry()
+    checks = {"/health": monitor.healthy, "/live": monitor.alive}
+    ours = CollectorRegistry()
     ours.register(monitor)
 
     class Handler(MetricsHandler):

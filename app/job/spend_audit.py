@@ -27,7 +27,10 @@ class SpendAudit:
     """`find` puts a fault on record, by its kind and its text."""
 
     def __init__(self, job: JobState, state: ShardState, find: Callable[[str, str], None]) -> None:
-        self._job, self._state, self._problem, self._find = job, state, job.problem, find
+        self._job = job
+        self._state = state
+        self._problem = job.problem
+        self._find = find
         self._removed = set(job.removed)
         self._sums: dict[str, Counter[Entry]] = {
             kind: Counter() for kind in ("charged", "released", "overrun", "noisy")
@@ -48,7 +51,8 @@ class SpendAudit:
         if name in self._removed:
             return 0
         resolution = 10.0 ** self._resource(name).decimals
-        counted, zone = ticks(float(amount), resolution), self._problem.zone
+        counted = ticks(float(amount), resolution)
+        zone = self._problem.zone
         windows = (x.labelled(labels[x.name], zone) for x in PERIODS if labels.get(x.name))
         for key in (LIFETIME, *windows):
             self._sums[kind][key, name] += n * counted
@@ -60,13 +64,16 @@ class SpendAudit:
 
     def result(self, whole: bool) -> dict[str, Any]:
         """Compare the sums. Unless the answers are `whole`, only the state's can be checked."""
-        stated, sums = dict(self._stated()), self._sums
+        stated = dict(self._stated())
+        sums = self._sums
         for entry in sorted({*stated, *(each for kind in sums.values() for each in kind)}):
-            key, resource = entry[0], self._resource(entry[1])
+            key = entry[0]
+            resource = self._resource(entry[1])
             charged, released, overrun = (
                 sums[x][entry] for x in ("charged", "released", "overrun")
             )
-            kept, limit = stated.get(entry, (0, 0)), self._limit(key, resource)
+            kept = stated.get(entry, (0, 0))
+            limit = self._limit(key, resource)
             known = remembered(key, self._state.memory)
             # A window without a cap is tallied in the state, and not named in the answers.
             if known and (key == LIFETIME or limit < math.inf):
@@ -107,7 +114,8 @@ class SpendAudit:
     def _compare(
         self, entry: Entry, counted: tuple[int, int], kept: tuple[int, int], whole: bool
     ) -> None:
-        more, noisy = kept[0] - counted[0], self._sums["noisy"][entry]
+        more = kept[0] - counted[0]
+        noisy = self._sums["noisy"][entry]
         if more < 0 or (whole and (more > noisy or kept[1] != counted[1])):
             resolution = 10.0 ** self._resource(entry[1]).decimals
             a, b = (figure((x - y) / resolution) for x, y in (counted, kept))
@@ -117,7 +125,8 @@ class SpendAudit:
         """The budget, or the highest cap since a window began: a late request meets the latest."""
         if key == LIFETIME:
             return resource.budget
-        period, former = period_of(key), self._job.former_caps.get(resource.name, ())
+        period = period_of(key)
+        former = self._job.former_caps.get(resource.name, ())
         caps = (cap for last, cap in former if last >= key and period_of(last) == period)
         return float(max([getattr(resource, period.key), *caps]))
 
@@ -125,7 +134,8 @@ class SpendAudit:
         self, key: int, resource: Resource, limit: float, charged: int, released: int, overrun: int
     ) -> None:
         """Spend may pass a budget that was cut, if nothing was charged after the cut."""
-        job, name = self._job, resource.name
+        job = self._job
+        name = resource.name
         if any(edit[2] == name for edit in job.pending):
             return
         added, refunded = reported(resource, key)
@@ -145,5 +155,6 @@ class SpendAudit:
     def _title(self, key: int, name: str) -> str:
         if key == LIFETIME:
             return name
-        period, text = period_of(key).name, label(key, self._problem.zone)
+        period = period_of(key).name
+        text = label(key, self._problem.zone)
         return f"{name} on {text}" if period == "day" else f"{name} in the {period} of {text}"

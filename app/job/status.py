@@ -20,7 +20,8 @@ def status_of(store: KafkaStore) -> dict[str, Any]:
     """Spend is as committed. Prices and the job's clock are as last saved."""
     changelogs = store.read()
     job = JobState.require(changelogs, store.topics)
-    state, problem = ShardState.total(changelogs, job.shards), job.problem
+    state = ShardState.total(changelogs, job.shards)
+    problem = job.problem
     engine = Engine(problem)
     for saved in changelogs.entries("prices"):
         engine.restore(usable_prices(saved, problem))
@@ -44,7 +45,8 @@ def status_of(store: KafkaStore) -> dict[str, Any]:
 
 def as_text(status: Mapping[str, Any]) -> str:
     """The status for people."""
-    running, counts = "running" if status["running"] else "not running", status["counts"]
+    running = "running" if status["running"] else "not running"
+    counts = status["counts"]
     head = [
         ["job", f"{status['job']}: {running}, {status['policy']} on {status['shards']} shards"],
         ["requests", f"{status['requests']:,}" + (f" ({counts_text(counts)})" if counts else "")],

@@ -17,7 +17,9 @@ class UserAudit:
     """Show it the decisions and the releases, then the requests, and then `check`."""
 
     def __init__(self, job: JobState, find: Callable[[str, str], None]) -> None:
-        self._problem, self._since, self._find = job.problem, job.user_cap_since, find
+        self._problem = job.problem
+        self._since = job.user_cap_since
+        self._find = find
         self._capped = {x.name for x in job.problem.resources if x.user_cap < math.inf}
         self._charges: dict[Source, list[tuple[str, str, int]]] = defaultdict(list)
         self._released: Counter[tuple[int, str, str]] = Counter()  # by partition, request, resource
@@ -56,7 +58,8 @@ class UserAudit:
         def count(use: Use, sign: int) -> int:
             """The change in the total. What an id gave back is set against all its charges."""
             key = use[2][0], use[3]
-            before, released = charged[key], self._released[*key, resource.name]
+            before = charged[key]
+            released = self._released[*key, resource.name]
             charged[key] += sign * use[1]
             return max(charged[key] - released, 0) - max(before - released, 0)
 

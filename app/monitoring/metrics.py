@@ -75,7 +75,8 @@ def resource_metrics(
         ("price", "Reward that one unit must earn", standing.prices),
     ):
         yield labelled(gauge, name, about, "resource", ((x.name, values[at]) for at, x in shown))
-    labels, windows = ["resource", "period"], open_windows(problem, standing, now)
+    labels = ["resource", "period"]
+    windows = open_windows(problem, standing, now)
     caps = gauge("shadowprice_cap", "The most to spend in one period", labels=labels)
     spend = gauge("shadowprice_cap_spend", "Spent or held in the open period", labels=labels)
     for period in problem.periods:

@@ -17,7 +17,8 @@ def summary(
     problem: ProblemSpec, standing: Standing, clock: Record, counters: Counter[str], reward: float
 ) -> dict[str, Any]:
     """The keys of a status that need no Kafka."""
-    now, rows = float(clock["now"]), _resource_rows(problem, standing, clock)
+    now = float(clock["now"])
+    rows = _resource_rows(problem, standing, clock)
     return {
         "policy": problem.policy,
         "clock": datetime.fromtimestamp(now, UTC).isoformat() if math.isfinite(now) else None,
@@ -62,9 +63,12 @@ def _row(
 ) -> dict[str, Any]:
     """The plan is an even one, and pace is spend over that. The projection is at the mean rate."""
     spend, held, price, today = numbers
-    over, budget, now = _share_over(problem, clock, resource), resource.budget, clock["now"]
+    over = _share_over(problem, clock, resource)
+    budget = resource.budget
+    now = clock["now"]
     if resource.paused or now >= resource.end:
-        state, projected = "paused" if resource.paused else "ended", spend
+        state = "paused" if resource.paused else "ended"
+        projected = spend
     else:
         state = "waiting" if now < resource.start else "spent" if spend >= budget else "active"
         projected = max(min(spend / over, budget), spend) if over else math.inf
@@ -84,7 +88,8 @@ def _row(
 
 
 def _share_over(problem: ProblemSpec, clock: Record, resource: Resource) -> float:
-    start, end = max(resource.start, problem.start), min(resource.end, problem.end)
+    start = max(resource.start, problem.start)
+    end = min(resource.end, problem.end)
     if math.isinf(end):
         return elapsed_share(float(clock["requests"]), 0, max(problem.horizon, 1))
     start = start if math.isfinite(start) else clock["first"]

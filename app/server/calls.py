@@ -32,7 +32,8 @@ class Calls:
     """All on one event loop. Each gives JSON, or raises InputError, Failure or Refusal."""
 
     def __init__(self, store: Store) -> None:
-        self._store, self._waiting = store, 0
+        self._store = store
+        self._waiting = 0
         self._awaited: tuple[Future[None], asyncio.Future[None]] | None = None
 
     async def decide(self, call: Scope) -> bytes:
@@ -80,7 +81,8 @@ class Calls:
         body = call["body"]
         if not body.lstrip().startswith(b"["):
             return [self._message(body, key)], False
-        parts, messages = _decoded(_PARTS, body), []
+        parts = _decoded(_PARTS, body)
+        messages = []
         if len(parts) > MOST_MESSAGES:
             raise Refusal(413, f"{len(parts):,} messages is over the limit of {MOST_MESSAGES:,}")
         for number, part in enumerate(parts, 1):

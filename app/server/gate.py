@@ -20,12 +20,15 @@ class Gate:
     """ASGI middleware. It passes a POST on with its body in `scope["body"]`, and sends refusals."""
 
     def __init__(self, app: ASGIApp, token: bytes | None) -> None:
-        self._app, self._token, self._calls = app, token, 0
+        self._app = app
+        self._token = token
+        self._calls = 0
         self._reading: dict[asyncio.Task[None], float] = {}  # with their deadlines, in order
         self._timer: asyncio.TimerHandle | None = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        headers, posted = dict(scope["headers"]), scope["method"] == "POST"
+        headers = dict(scope["headers"])
+        posted = scope["method"] == "POST"
         self._calls += posted
         try:
             access.check(scope["method"], scope["path"], headers, self._token)
@@ -52,7 +55,10 @@ class Gate:
 
     async def _body(self, receive: Receive) -> bytes:
         """One timer watches all bodies, since one for each would cost as much as a decision."""
-        loop, task, parts, size = asyncio.get_running_loop(), asyncio.current_task(), [], 0
+        loop = asyncio.get_running_loop()
+        task = asyncio.current_task()
+        parts = []
+        size = 0
         assert task
         self._reading[task] = loop.time() + BODY_S
         self._timer = self._timer or loop.call_later(BODY_S, self._end_overdue)
@@ -71,7 +77,8 @@ class Gate:
         raise Refusal(408, f"the body did not arrive within {BODY_S:g} s", {"connection": "close"})
 
     def _end_overdue(self) -> None:
-        loop, self._timer = asyncio.get_running_loop(), None
+        loop = asyncio.get_running_loop()
+        self._timer = None
         for task, deadline in list(self._reading.items()):
             if deadline > loop.time():
                 self._timer = loop.call_later(BODY_S / 10, self._end_overdue)

@@ -17,8 +17,11 @@ from shadowprice.stream.messages.json import Message
 
 Schema = dict[str, Any]
 
-_TEXT, _NUMBER, _FLAG = {"type": "string"}, {"type": "number"}, {"type": "boolean"}
-_NAME, _NUMBER_OR_TEXT = {"type": ["string", "integer"]}, {"type": ["number", "string"]}
+_TEXT = {"type": "string"}
+_NUMBER = {"type": "number"}
+_FLAG = {"type": "boolean"}
+_NAME = {"type": ["string", "integer"]}
+_NUMBER_OR_TEXT = {"type": ["number", "string"]}
 _REFUSALS = {
     "400": "Bad input. Nothing has changed",
     "401": "The token is missing or wrong",

@@ -12,7 +12,9 @@ class Refusal(Exception):
     """Nothing has changed."""
 
     def __init__(self, status: int, cause: str, headers: Mapping[str, str] | None = None) -> None:
-        self.status, self.cause, self.headers = status, cause, headers
+        self.status = status
+        self.cause = cause
+        self.headers = headers
 
     def response(self) -> Response:
         """JSON with the key `cause`, as a rejection in Kafka has."""

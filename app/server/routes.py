@@ -17,7 +17,8 @@ _CONTENT_TYPE = b"content-type", JSON.encode()
 
 def application(store: Store, token: bytes | None) -> ASGIApp:
     """The server of one open folder."""
-    calls, views = Calls(store), Views(store)
+    calls = Calls(store)
+    views = Views(store)
     posts = calls.decide, calls.settle, calls.void, calls.adjust, calls.edit, calls.explain
     routes = [
         *(Route(f"/{call.__name__}", _Post(call, views), methods=["POST"]) for call in posts),
@@ -35,7 +36,8 @@ class _Post:
     """A plain ASGI endpoint, since a Request and a Response would cost as much as a decision."""
 
     def __init__(self, call: Callable[[Scope], Awaitable[bytes]], views: Views) -> None:
-        self._call, self._views = call, views
+        self._call = call
+        self._views = views
 
     async def __call__(self, scope: Scope, _: Receive, send: Send) -> None:
         try:

@@ -63,7 +63,8 @@ class Views:
         return Response(msgspec.json.encode(self._status()), 200, _HEADERS, JSON)
 
     def page(self, call: Request) -> Response:
-        host, store = call.headers.get("host", "this machine"), self._store
+        host = call.headers.get("host", "this machine")
+        store = self._store
         page = status_page(host, self._status(), store.zone, store.refusal)
         return Response(page, 200, _HEADERS, "text/html")
 
@@ -91,7 +92,9 @@ class Views:
 
     def _seen(self, state: State) -> _Seen:
         local = state.dispatcher.local
-        standing, loop, clock = local.standing(), local.engine.loop, local.engine.clock.copy()
+        standing = local.standing()
+        loop = local.engine.loop
+        clock = local.engine.clock.copy()
         if state.on_wall_clock and local.problem.timed:
             clock["now"] = clock["previous"] = time.time()
         counters = state.counters()

@@ -11,14 +11,16 @@ from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.dispatcher import Dispatcher
 from shadowprice.stream.messages.json import Message, Option
 
-_REQUESTS, _RESOURCES = 50, 20
+_REQUESTS = 50
+_RESOURCES = 20
 # An edit may bring any of these later, if the policy can take it.
 _FEATURES = ({"user_cap": 1}, {"hold_seconds": 60}, {"floor": 1, "quadratic_penalty": 1})
 
 
 def warm(policy: str) -> None:
     """Take requests through an allocator of their own: enough to be sampled and planned for."""
-    names, now = [f"r{number}" for number in range(_RESOURCES)], time.time()
+    names = [f"r{number}" for number in range(_RESOURCES)]
+    now = time.time()
     settings = {"policy": policy, "horizon": 2 * _REQUESTS}
     problem = ProblemSpec("warming", settings, [("warming", name, 2) for name in names])
     dispatcher = Dispatcher(LocalAllocator(problem), Holds())

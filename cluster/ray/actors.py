@@ -96,7 +96,8 @@ class DualActor(Actor):
 
     def __init__(self, problem: ProblemSpec, *arguments: Any) -> None:
         super().__init__()
-        self._problem, self._arguments = problem, arguments
+        self._problem = problem
+        self._arguments = arguments
 
     @functools.cached_property
     def _dual(self) -> Dual:
@@ -129,7 +130,8 @@ class RayLink:
     """A shard's way to the dual. At most one call is ever outstanding."""
 
     def __init__(self, dual: Any, deadline_s: float = EXCHANGE_DEADLINE_S) -> None:
-        self.dual, self._deadline_s = dual, deadline_s
+        self.dual = dual
+        self._deadline_s = deadline_s
         self._overdue: tuple[Any, Any] | None = None
 
     def exchange(self, report: Report) -> Grant | None:
@@ -138,7 +140,8 @@ class RayLink:
         overdue = self._overdue[1] if self._overdue and self._overdue[0] == dual else None
         if overdue and not finished(overdue, _AWAY_WAIT_S):
             return None
-        self._overdue, call = None, dual.exchange_bytes.remote(to_bytes(report))
+        self._overdue = None
+        call = dual.exchange_bytes.remote(to_bytes(report))
         try:
             grant: Grant | None = pickle.loads(reply(call, self._deadline_s))
         except GetTimeoutError:
@@ -166,10 +169,13 @@ class ShardActor(Actor):
 
     def __init__(self, assignment: Assignment, policy: str, dual: Any, sampler: Any) -> None:
         super().__init__()
-        self._link, self._sampler = RayLink(dual), sampler
-        self._policy, self._buffer = policy, Sampler(policy)
+        self._link = RayLink(dual)
+        self._sampler = sampler
+        self._policy = policy
+        self._buffer = Sampler(policy)
         self._sent: Any = None
-        self._sent_at, self._began = 0.0, time.monotonic()
+        self._sent_at = 0.0
+        self._began = time.monotonic()
         self._shard_loop: ShardLoop | None = None
         self._error: BaseException | None = None
         self._warnings: SimpleQueue[logging.LogRecord] = SimpleQueue()
@@ -216,11 +222,14 @@ class SamplerActor(Actor):
 
     def __init__(self, problem: ProblemSpec, revision: int, dual: Any, saved: bytes) -> None:
         super().__init__()
-        self._problem, self._dual = (writable(problem), revision), dual
-        self._sampler, self._lock = Sampler(problem.policy), threading.Lock()
+        self._problem = (writable(problem), revision)
+        self._dual = dual
+        self._sampler = Sampler(problem.policy)
+        self._lock = threading.Lock()
         if sample := pickle.loads(saved):
             self._sampler.add(sample)
-        self._kept_at, self._kept_until = -math.inf, -math.inf
+        self._kept_at = -math.inf
+        self._kept_until = -math.inf
         self._news = threading.Event()
         self._results: deque[bool] = deque()
         self._thread = threading.Thread(target=self._serve, daemon=True)

@@ -28,8 +28,10 @@ NO_LAST_COMMIT = (
     "stopped without a last commit, since Kafka or Ray did not answer; "
     "the next run decides whatever was not committed"
 )
-_TICK_S, _QUIET_TICK_S = 0.1, 0.5
-SAVE_S, _QUIET_SAVE_S = 1.0, 5.0
+_TICK_S = 0.1
+_QUIET_TICK_S = 0.5
+SAVE_S = 1.0
+_QUIET_SAVE_S = 5.0
 _SAVE_S_A_RESOURCE = 2e-4  # a large job's prices are saved less often
 _RETRY_S = 1.0
 _NODE_CHECK_S = 5.0
@@ -91,9 +93,12 @@ class Driver:
         save_s: float = SAVE_S,
         max_age_s: float = math.inf,
     ) -> None:
-        self._store, self._coordinator, self._save_s = store, coordinator, save_s
+        self._store = store
+        self._coordinator = coordinator
+        self._save_s = save_s
         self._supervisor = Supervisor(store, coordinator, skip_lost, max_age_s)
-        self._lag_watch, self._throttle_warning = LagWatch(), (-math.inf, 0.0)
+        self._lag_watch = LagWatch()
+        self._throttle_warning = (-math.inf, 0.0)
         self._reader: Reader | None = None
         self._ends: dict[int, int] = {}
         self._saved_at = self._active_at = time.monotonic()
@@ -104,7 +109,8 @@ class Driver:
         self, stop: threading.Event, until_drained: bool, watch: Callable[[Snapshot], None]
     ) -> None:
         """Serve until told to stop, or until nothing is left. Raises what cannot be mended."""
-        supervisor, checked_at = self._supervisor, time.monotonic()
+        supervisor = self._supervisor
+        checked_at = time.monotonic()
         try:
             while not stop.is_set():
                 supervisor.tend()
@@ -140,12 +146,14 @@ class Driver:
             log.warning("%s; trying again", failure)
             if self._reader:
                 self._reader.close()
-            self._reader, self._kafka_up = None, False
+            self._reader = None
+            self._kafka_up = False
             return False
 
     def _connect(self) -> Reader:
         self._reader = reader = Reader(self._store.connection)
-        place, job = (self._store.topics.control, 0), self._coordinator.job
+        place = (self._store.topics.control, 0)
+        job = self._coordinator.job
         first, end = reader.bounds([place], settled=True)[place]
         if not first <= job.control_offset <= end:
             log.warning("edits before offset %d of %s were deleted unread", first, place[0])
@@ -157,7 +165,9 @@ class Driver:
         return reader
 
     def _tick(self, reader: Reader, until_drained: bool) -> bool:
-        coordinator, supervisor, now = self._coordinator, self._supervisor, time.monotonic()
+        coordinator = self._coordinator
+        supervisor = self._supervisor
+        now = time.monotonic()
         for records in reader.poll(0, 100).values():
             coordinator.edit(records)
             self._active_at = now
@@ -166,19 +176,23 @@ class Driver:
             coordinator.acknowledge(supervisor.confirmation)
         requests = self._counters()["requests"]
         if requests != self._requests or coordinator.job.pending:
-            self._requests, self._active_at = requests, now
+            self._requests = requests
+            self._active_at = now
         busy = self._active_at > self._saved_at
         every_s = self._save_s + _SAVE_S_A_RESOURCE * len(coordinator.problem.names)
         due = now - self._saved_at > (every_s if busy else _QUIET_SAVE_S)
         if due or supervisor.vacancies or supervisor.learned:
-            learned, supervisor.learned = supervisor.learned, None
-            sample, supervisor.sample = supervisor.sample, None
+            learned = supervisor.learned
+            supervisor.learned = None
+            sample = supervisor.sample
+            supervisor.sample = None
             coordinator.save(time.time(), learned, sample=sample)
             supervisor.staff()
         if due or (until_drained and self._caught_up()):
             self._ends = {at: end for at, (_, end) in self._store.request_bounds(reader).items()}
         if due:
-            self._saved_at, supervisor.wants_figures = now, busy
+            self._saved_at = now
+            supervisor.wants_figures = busy
             self._warn(now)
         return until_drained and self._caught_up() and not coordinator.job.pending
 
@@ -229,11 +243,13 @@ class Driver:
 
     def _wind_down(self) -> None:
         """Let the shards commit what they have decided, and then save the last prices."""
-        supervisor, end = self._supervisor, time.monotonic() + STOP_S
+        supervisor = self._supervisor
+        end = time.monotonic() + STOP_S
         while not supervisor.ended and time.monotonic() < end:
             supervisor.tend(stop=True)
             time.sleep(0.02)
-        supervisor.learned, supervisor.wants_figures = None, True
+        supervisor.learned = None
+        supervisor.wants_figures = True
         end = min(end, time.monotonic() + 2)
         while not supervisor.learned and time.monotonic() < end:
             supervisor.tend(stop=True)

@@ -43,7 +43,8 @@ def _inspector(connection: bytes) -> Callable[[], str]:
 def require_fit_nodes(connection: Connection | None) -> None:
     """Raise RayFailure unless every node with a CPU has this code, its client and its settings."""
     inspect = _inspector(pickle.dumps(connection))
-    ours, task = inspect(), ray.remote(num_cpus=0, max_retries=0)(inspect)
+    ours = inspect()
+    task = ray.remote(num_cpus=0, max_retries=0)(inspect)
     calls: dict[str, Any] = {}
     for node in ray.nodes():  # type: ignore[no-untyped-call]
         if node["Alive"] and node["Resources"].get("CPU"):

@@ -57,7 +57,8 @@ def _await_port(address: str, deadline_s: float) -> bool:
     """Wait until something listens at the address, and tell whether that is on loopback."""
     try:
         parts = urlsplit(f"//{address}")
-        host, port = parts.hostname, parts.port
+        host = parts.hostname
+        port = parts.port
     except ValueError:
         host = port = None
     if not host or not port:

@@ -54,7 +54,10 @@ class _Post:
         if not actors.finished(self.call):
             self._check_alive()
             return None
-        call, self.call, self.probe, self.heard = self.call, None, None, True
+        call = self.call
+        self.call = None
+        self.probe = None
+        self.heard = True
         result = actors.reply(call, SILENCE_S)
         if self.answered:
             return result
@@ -67,21 +70,26 @@ class _Post:
         now = time.monotonic()
         if self.probe is None:
             if now - max(self.called_at, self.probed_at) > _PROBE_AFTER_S:
-                self.probe, self.probed_at = actors.probe(self.actor), now
+                self.probe = actors.probe(self.actor)
+                self.probed_at = now
         elif actors.finished(self.probe):
             self.called_at = max(self.called_at, now - actors.reply(self.probe, SILENCE_S))
-            self.probe, self.heard = None, True
+            self.probe = None
+            self.heard = True
             if now - self.called_at > STALL_S:
                 raise TimeoutError(f"stalled for {STALL_S:g} s")
         elif now - self.probed_at > (patience_s := SILENCE_S if self.heard else START_S):
             raise TimeoutError(f"no answer in {patience_s:g} s")
 
     def ask(self, *arguments: Any) -> None:
-        self.call, self.called_at = self.actor.pulse.remote(*arguments), time.monotonic()
+        self.call = self.actor.pulse.remote(*arguments)
+        self.called_at = time.monotonic()
 
     def fill(self, kind: type, *arguments: Any) -> None:
-        self.actor, self.started_at = actors.start(kind, *arguments), time.monotonic()
-        self.call, self.called_at = self.actor.whereabouts.remote(), self.started_at
+        self.actor = actors.start(kind, *arguments)
+        self.started_at = time.monotonic()
+        self.call = self.actor.whereabouts.remote()
+        self.called_at = self.started_at
         self.answered = self.heard = False
 
     def vacate(self) -> None:
@@ -96,10 +104,12 @@ class Supervisor:
     def __init__(
         self, store: KafkaStore, coordinator: Coordinator, skip_lost: bool, max_age_s: float
     ) -> None:
-        self._store, self._coordinator = store, coordinator
+        self._store = store
+        self._coordinator = coordinator
         self._reading = skip_lost, max_age_s
         shards = coordinator.job.shards
-        self._dual, self._sampler = _Post("dual"), _Post("sampler")
+        self._dual = _Post("dual")
+        self._sampler = _Post("sampler")
         self._shards = [_Post(f"shard {index}") for index in range(shards)]
         self._incarnations = [0] * shards
         self._serving = [False] * shards
@@ -122,7 +132,8 @@ class Supervisor:
     @property
     def vacancies(self) -> bool:
         """Whether `staff` has anyone to start now."""
-        posts, now = (self._dual, self._sampler, *self._shards), time.monotonic()
+        posts = (self._dual, self._sampler, *self._shards)
+        now = time.monotonic()
         return any(post.actor is None and now >= post.not_before for post in posts)
 
     @property
@@ -139,8 +150,10 @@ class Supervisor:
 
     def staff(self) -> None:
         """Fill the vacant posts. The caller has just made sure that this run still owns the job."""
-        coordinator, now = self._coordinator, time.monotonic()
-        problem, job = coordinator.problem, coordinator.job
+        coordinator = self._coordinator
+        now = time.monotonic()
+        problem = coordinator.problem
+        job = coordinator.job
         vacant = [
             at
             for at, post in enumerate(self._shards)
@@ -157,7 +170,8 @@ class Supervisor:
         if self._sampler.actor is None and (vacant or now >= self._sampler.not_before):
             sample = actors.to_bytes(coordinator.sample)
             self._sampler.fill(actors.SamplerActor, problem, job.revision, self._dual.actor, sample)
-            self._sampler.revision, self._sampler.peers = job.revision, self._dual.actor
+            self._sampler.revision = job.revision
+            self._sampler.peers = self._dual.actor
         peers = self._dual.actor, self._sampler.actor
         for index in vacant:
             owner = job.run, self._incarnations[index]
@@ -219,7 +233,8 @@ class Supervisor:
                 return
             if pulse.progress and not self._serving[index]:
                 log.info("%s is serving", post.name)
-            self._serving[index], self._ended[index] = pulse.progress is not None, pulse.ended
+            self._serving[index] = pulse.progress is not None
+            self._ended[index] = pulse.ended
             if pulse.progress:
                 waited_s = pulse.progress.throttled_s - self.progress[index].throttled_s
                 self.throttled_s += max(waited_s, 0)

@@ -45,9 +45,11 @@ def warm(policy: str, programs: bool = True) -> None:
     """Take a few requests through a shard and a dual of their own, and a sampler too if asked."""
     settings = {"policy": policy, "horizon": 2 * _REQUESTS}
     small = ProblemSpec("warming", settings, [("warming", "resource", 8.0)])
-    dual, sampler = Dual(small, [0]), Sampler(policy)
+    dual = Dual(small, [0])
+    sampler = Sampler(policy)
     shard = Shard(small, dual, 0)
-    one, starts = np.ones(1), np.arange(2)
+    one = np.ones(1)
+    starts = np.arange(2)
     batch = Batch(starts, one, starts, np.zeros(1, np.int32), one, np.full(1, np.nan))
     for _ in range(_REQUESTS):
         shard.decide(batch, np.zeros(1, np.int64))

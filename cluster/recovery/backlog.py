@@ -38,7 +38,8 @@ def describe(store: KafkaStore, offsets: Mapping[int, int], new: bool) -> None:
         waiting = {place: span.start for place, span in spans.items() if span}
         if waiting:
             reader.assign(waiting)
-        sent, end = dict[Partition, int](), time.monotonic() + _PEEK_S
+        sent = dict[Partition, int]()
+        end = time.monotonic() + _PEEK_S
         while any(map(reader.behind, waiting.keys() - sent)) and time.monotonic() < end:
             sent |= {place: x[0].timestamp for place, x in reader.poll(0.1, 1, sent).items()}
     if not sent:

@@ -15,7 +15,9 @@ def confirm(
     topics: Topics, job: JobState, confirmation: Confirmation
 ) -> tuple[set[str], list[Outgoing]]:
     """Retire the confirmed edits of a job. Give their resources, and their acknowledgements."""
-    names, answers, notes = set(), [], []
+    names = set()
+    answers = []
+    notes = []
     done = [edit for edit in job.pending if edit[1] <= confirmation.revision]
     job.pending = job.pending[len(done) :]
     for identity, revision, name, caps, warnings in done:

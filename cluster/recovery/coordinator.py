@@ -53,7 +53,8 @@ class Coordinator:
         self, store: Store, filed: ProblemSpec, shards: int, firsts: Mapping[int, int]
     ) -> None:
         """Take the job over. A new job starts its partitions at the offsets in `firsts`."""
-        self._store, self._limit = store, store.answer_limit()
+        self._store = store
+        self._limit = store.answer_limit()
         # A file that will be refused must not disturb a run that is going on.
         _carried(JobState.read(store.read()), filed, -math.inf)
         # 1. Fence the old coordinator and claim the job. No older shard can start after this.
@@ -65,7 +66,8 @@ class Coordinator:
         now = self._now(time.time()) if old and old.shards else -math.inf
         live = _carried(old, filed, now)
         self.job = job = old or JobState(filed.stored(), filed.stored())
-        job.run, job.writers = job.run + 1, max(job.writers, shards)
+        job.run = job.run + 1
+        job.writers = max(job.writers, shards)
         self._commit(self._changelog.snapshot(job.snapshot()))
         # 2. Fence every shard, so that what is read next is final.
         for shard in range(job.writers if old else 0):
@@ -98,12 +100,15 @@ class Coordinator:
                 records += changelogs.continued(shard_name(shard)).snapshot(state.entry())
         # What each shard had committed, for those who watch the run before its shards serve.
         self.inherited = [ShardProgress.of(state) for state in states[:shards]]
-        job.shards, job.filed, self._history = shards, filed.stored(), job.problem.history
+        job.shards = shards
+        job.filed = filed.stored()
+        self._history = job.problem.history
         self._commit([*records, *self._changelog.snapshot(job.snapshot())], answers)
 
     def _drop_removed(self, total: ShardState) -> list[Record]:
         """Give up the positions of removed resources that hold nothing. No shard is running."""
-        live, counts = self.job.problem, total.books[LIFETIME]
+        live = self.job.problem
+        counts = total.books[LIFETIME]
         names = [
             each.name
             for each, row in zip(live.resources, counts, strict=True)
@@ -138,13 +143,12 @@ class Coordinator:
 
     def _open(self, changelogs: Changelogs) -> Changelogs:
         self._changelog = changelogs.continued(job_state.NAME)
-        self._prices, self._pulse = changelogs.continued("prices"), changelogs.continued("pulse")
+        self._prices = changelogs.continued("prices")
+        self._pulse = changelogs.continued("pulse")
         self._samples = changelogs.continued("sample")
         # The digest of every adjustment's id, so that none is ever applied again.
-        self._adjustments, entries = (
-            changelogs.continued("adjustments"),
-            changelogs.entries("adjustments"),
-        )
+        self._adjustments = changelogs.continued("adjustments")
+        entries = changelogs.entries("adjustments")
         self._adjusted = {each for entry in entries for each in entry.tolist()}
         return changelogs
 
@@ -169,12 +173,14 @@ class Coordinator:
 
     def edit(self, records: Iterable[ConsumerRecord]) -> None:
         """Apply or reject these records of the control topic, and commit that."""
-        job, topics = self.job.draft(), self._store.topics
+        job = self.job.draft()
+        topics = self._store.topics
         names: set[str] = set()
         answers: list[Outgoing] = []
         adjusted: set[int] = set()
         for record in records:
-            job.control_offset, identity = record.offset + 1, _nameless(record)
+            job.control_offset = record.offset + 1
+            identity = _nameless(record)
             try:
                 if (edit := decode_edit(record.value)) is not None:
                     given = edit.pop("id", None)
@@ -195,7 +201,8 @@ class Coordinator:
         record: ConsumerRecord,
         adjusted: set[int],
     ) -> set[str]:
-        mark, sent = digest(identity), record.timestamp / 1000
+        mark = digest(identity)
+        sent = record.timestamp / 1000
         if identity in job.edit_ids or mark in self._adjusted or mark in adjusted:
             job.pending.append([identity, job.revision, None, {}, [_REPEATED]])
             return set()
@@ -261,7 +268,8 @@ class Coordinator:
 
 def usable_prices(saved: Mapping[str, Any], problem: ProblemSpec) -> Arrays:
     """The part of a saved policy that still fits the problem: at least the clock."""
-    same_policy, same_rows = saved["policy"] == problem.policy, saved["rows"] == problem.terms.size
+    same_policy = saved["policy"] == problem.policy
+    same_rows = saved["rows"] == problem.terms.size
     return {
         key: value
         for key, value in saved["learned"].items()

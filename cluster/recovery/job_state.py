@@ -83,7 +83,9 @@ class JobState:
         warnings: Sequence[str] = (),
     ) -> None:
         """Make this the live problem, as a new revision that the shards have yet to confirm."""
-        before, self.problem, self.live = self.problem, problem, problem.stored()
+        before = self.problem
+        self.problem = problem
+        self.live = problem.stored()
         self.revision += 1
         for new in changed:
             old = before.get(new.name) or new
@@ -115,7 +117,8 @@ class JobState:
 
     def retire_cap(self, name: str, last_window: int, cap: float) -> None:
         """Remember a cap. The oldest of a period are merged, into the higher of them."""
-        former, period = self.former_caps.get(name, []), period_of(last_window)
+        former = self.former_caps.get(name, [])
+        period = period_of(last_window)
         caps = [*(each for each in former if period_of(each[0]) == period), [last_window, cap]]
         if len(caps) > _FORMER_CAPS_KEPT:
             caps[:2] = [[max(pair) for pair in zip(*caps[:2], strict=True)]]

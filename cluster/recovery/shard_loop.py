@@ -31,7 +31,8 @@ _TRANSACTION_S = 0.25
 _TRANSACTION_RECORDS = 20_000
 _LEAST_ROOM, _FIRST_ROOM = 20, 250  # requests in a transaction
 _PARTITIONS_EVERY_S = 3.0
-_GROUP_EVERY_S, _LAST_GROUP_S = 15.0, 2.0
+_GROUP_EVERY_S = 15.0
+_LAST_GROUP_S = 2.0
 _BACKLOG_S = 2.0
 _DUAL_PATIENCE_S = 30.0
 _QUIET_S = 5.0
@@ -70,10 +71,13 @@ class ShardLoop:
     """Any error ends it. `sample` is shown the requests that the sampler wants."""
 
     def __init__(self, assignment: Assignment, link: Link, sample: Callable[[Batch], None]) -> None:
-        self._assignment, self._sample = assignment, sample
+        self._assignment = assignment
+        self._sample = sample
         store = assignment.store
-        self._topic, self._reader = store.topics.requests, Reader(store.connection)
-        self._limit, self._room = store.answer_limit(), _FIRST_ROOM
+        self._topic = store.topics.requests
+        self._reader = Reader(store.connection)
+        self._limit = store.answer_limit()
+        self._room = _FIRST_ROOM
         partitions = len(self._reader.partitions(store.topics.decisions))
         encoder = RecordEncoder(store.topics, partitions, self._limit)
         self._transactional = TransactionalShard(
@@ -107,12 +111,14 @@ class ShardLoop:
         wait(filter(None, [self._showing]), _LAST_GROUP_S)
 
     def _step(self, stop: threading.Event) -> None:
-        transactional, began = self._transactional, time.monotonic()
+        transactional = self._transactional
+        began = time.monotonic()
         if began - self._listed_at > _PARTITIONS_EVERY_S:
             self._take_partitions()
         self._fill(0.0 if any(self._queues.values()) else _IDLE_POLL_S)
         end = time.monotonic() + _TRANSACTION_S
-        room, throttled_s = self._room, THROTTLE.total_s
+        room = self._room
+        throttled_s = THROTTLE.total_s
         while time.monotonic() < end and transactional.uncommitted < _TRANSACTION_RECORDS:
             partition = self._next()
             if partition is None and any(self._queues.values()):
@@ -175,20 +181,24 @@ class ShardLoop:
             self._grouped = {}
         if (offsets := self._transactional.offsets) != self._grouped:
             self._showing = in_daemon_thread(lambda: self._assignment.store.show(offsets))
-            self._grouped, self._grouped_at = offsets, time.monotonic()
+            self._grouped = offsets
+            self._grouped_at = time.monotonic()
 
     def _take_partitions(self) -> None:
-        index, shards = self._assignment.shard, self._assignment.shards
+        index = self._assignment.shard
+        shards = self._assignment.shards
         for partition in self._reader.partitions(self._topic):
             if partition % shards == index and partition not in self._queues:
-                self._queues[partition], self._read_at[partition] = deque(), time.monotonic()
+                self._queues[partition] = deque()
+                self._read_at[partition] = time.monotonic()
                 offset = self._transactional.partition_state(partition).offset
                 self._reader.assign({(self._topic, partition): offset})
         self._listed_at = time.monotonic()
 
     def _fill(self, timeout_s: float) -> bool:
         """Read more for the partitions whose queues are empty, which bounds the queues."""
-        reader, topic = self._reader, self._topic
+        reader = self._reader
+        topic = self._topic
         busy = {(topic, at) for at, queue in self._queues.items() if queue}
         try:
             polled = reader.poll(timeout_s, min(self._room, _POLL_RECORDS), busy)
@@ -206,7 +216,8 @@ class ShardLoop:
 
     def _next(self) -> int | None:
         """The partition with the earliest micro-batch, unless another may have an earlier one."""
-        shard, queues = self._shard, self._queues
+        shard = self._shard
+        queues = self._queues
         waiting = [at for at, queue in queues.items() if queue]
         behind = any(self._reader.behind((self._topic, at)) for at in queues.keys() - waiting)
         if not waiting:
@@ -236,7 +247,8 @@ class ShardLoop:
                     self._transactional.expire(partition)
 
     def _exchange(self, at_once: bool) -> None:
-        now, before = time.monotonic(), self._shard.job_progress.requests
+        now = time.monotonic()
+        before = self._shard.job_progress.requests
         busy = max(_EXCHANGE_S, _EXCHANGE_S_A_SHARD * self._assignment.shards)
         quiet = now - self._active_at > _QUIET_S and not self._shard.unreported
         if at_once or now - self._exchanged_at >= (_QUIET_EXCHANGE_S if quiet else busy):

@@ -84,7 +84,8 @@ class PartitionState:
 
     def take_up(self, entry: Mapping[str, Any]) -> None:
         """Apply what `entry` gave."""
-        self.offset, self.outcomes = entry["offset"], entry["outcomes"]
+        self.offset = entry["offset"]
+        self.outcomes = entry["outcomes"]
         self.start = entry.get("start", 0)
         self.holds.load(entry)
         self.users.load(entry.get("users", {}))
@@ -113,7 +114,8 @@ class ShardState:
         for entry in changelogs.entries(shard_name(shard)):
             state.owner = tuple(entry["owner"])
             state.memory = stored_memory(entry)
-            state.reward, state.counters = entry["reward"], Counter(entry["counters"])
+            state.reward = entry["reward"]
+            state.counters = Counter(entry["counters"])
             for partition, partition_state in entry["lanes"].items():
                 state.partition_states.setdefault(partition, PartitionState()).take_up(
                     partition_state
@@ -167,7 +169,8 @@ class ShardState:
         self.books = {key: x[positions[: len(x)] >= 0] for key, x in self.books.items()}
         for partition_state in self.partition_states.values():
             partition_state.holds.renumber(positions)
-            stored, partition_state.users = partition_state.users.stored(), Users(tracked=True)
+            stored = partition_state.users.stored()
+            partition_state.users = Users(tracked=True)
             partition_state.users.load(stored, positions)
 
     def entry(self, pages: Pages | None = None) -> dict[str, Any]:

@@ -50,19 +50,23 @@ class TransactionalShard:
         owner: tuple[int, int],
         seen: Callable[[Batch], None],
     ) -> None:
-        self._topics, self._encoder, self._seen = store.topics, encoder, seen
+        self._topics = store.topics
+        self._encoder = encoder
+        self._seen = seen
         # 1. Fence the old writer. What it had begun is now committed or aborted for good.
         self._writer = store.fence(shard_name(index))
         # 2. Read what was committed.
         changelogs = store.read()
-        job, self.state = JobState.read(changelogs), ShardState.read(changelogs, index)
+        job = JobState.read(changelogs)
+        self.state = ShardState.read(changelogs, index)
         if job is None or job.run != owner[0] or self.state.owner >= owner:
             self._writer.close()
             raise Superseded(f"shard {index} has been taken over")
         # 3. Start from there with no lease, and commit the claim before the dual hears of it.
         self.shard = Shard(job.problem, link, index, owner[1], job.revision)
         self.shard.resume(self.state.books, self.state.memory, self.state.decided)
-        self.state.owner, self._changelog = owner, changelogs.continued(shard_name(index))
+        self.state.owner = owner
+        self._changelog = changelogs.continued(shard_name(index))
         self._outbox: list[Outgoing] = []
         self.offsets: dict[int, int] = {}  # as last committed
         self.commit()
@@ -86,14 +90,19 @@ class TransactionalShard:
         self, partition: int, micro_batch: MicroBatch, stale_before: float = -math.inf
     ) -> None:
         """Decide a micro-batch. Nobody sees the result before `commit`."""
-        partition_state, batch = self.partition_state(partition), micro_batch.batch
-        engine, counters, encoder = self.shard.engine, self.state.counters, self._encoder
+        partition_state = self.partition_state(partition)
+        batch = micro_batch.batch
+        engine = self.shard.engine
+        counters = self.state.counters
+        encoder = self._encoder
         if self.problem.timed and np.isnan(batch.time).any():
             # It was decoded before an edit gave the job a use for times.
             np.copyto(batch.time, micro_batch.sent(), where=np.isnan(batch.time))
-        reward, skipped = float(engine.loop["reward"]), int(engine.loop["skipped"])
+        reward = float(engine.loop["reward"])
+        skipped = int(engine.loop["skipped"])
         engine.count_users(partition_state.users)
-        self.shard.amid, revision = True, self.shard.revision
+        self.shard.amid = True
+        revision = self.shard.revision
         choice, outcomes = self._play(partition_state.holds, micro_batch, stale_before)
         self.shard.amid = False
         explanation = None
@@ -118,11 +127,13 @@ class TransactionalShard:
         self, holds: Holds, micro_batch: MicroBatch, stale_before: float
     ) -> tuple[Ints, list[Outcome]]:
         """Stale requests are left out, so they move neither the prices nor the clock."""
-        batch, events = micro_batch.batch, [event[:2] for event in micro_batch.events]
+        batch = micro_batch.batch
+        events = [event[:2] for event in micro_batch.events]
         times = np.fmin(batch.time, micro_batch.sent()) if stale_before > -math.inf else None
         if times is None or not (times < stale_before).any():
             return play(self, holds, batch, micro_batch.ids, events)
-        fresh, ids = np.flatnonzero(times >= stale_before), micro_batch.ids()
+        fresh = np.flatnonzero(times >= stale_before)
+        ids = micro_batch.ids()
         events = [(int(np.searchsorted(fresh, at)), event) for at, event in events]
         kept = batch.take(fresh)
         chosen, outcomes = play(self, holds, kept, lambda: [ids[at] for at in fresh], events)
@@ -133,7 +144,8 @@ class TransactionalShard:
 
     def decide(self, batch: Batch, choice: Ints) -> None:
         """Decide requests, exchanging with the dual as often as it asks."""
-        shard, done = self.shard, 0
+        shard = self.shard
+        done = 0
         while done < batch.size:
             stride = max(shard.job_progress.stride, _STRIDE_WITHOUT_DUAL * shard.dual_away)
             if shard.unreported >= stride:
@@ -163,7 +175,8 @@ class TransactionalShard:
         partition_state.offset = first
 
     def _note(self, partition: int, outcomes: list[Outcome], offsets: list[int]) -> None:
-        partition_state, sources = self.partition_state(partition), iter(offsets)
+        partition_state = self.partition_state(partition)
+        sources = iter(offsets)
         for outcome in outcomes:
             offset = None if outcome.outcome == EXPIRED else next(sources)
             self._outbox.append(
@@ -176,11 +189,13 @@ class TransactionalShard:
 
     def commit(self) -> None:
         """One transaction: the decisions, and the state that they leave, offsets included."""
-        state, topics = self.state, self._topics
+        state = self.state
+        topics = self._topics
         state.memory = self.shard.engine.ledger.memory
         entry = self._changelog.change(state.entry(self.shard.changes()), self._snapshot)
         self._writer.commit([*self._outbox, *state_records(topics, entry)])
-        self._outbox, self.offsets = [], state.offsets
+        self._outbox = []
+        self.offsets = state.offsets
         for partition_state in state.partition_states.values():
             partition_state.committed()
         self.shard.committed()

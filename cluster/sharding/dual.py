@@ -25,7 +25,9 @@ from shadowprice.cluster.sharding.protocol import Grant, JobProgress, Pages, Rep
 # The shards together decide this share of the elapsed or remaining requests, whichever are fewer,
 # between two exchanges.
 _ROUND_SHARE = 0.02
-_NEAR_START, _NEAR_END, _NEAR_WINDOW_END = 0.001, 0.02, 0.1
+_NEAR_START = 0.001
+_NEAR_END = 0.02
+_NEAR_WINDOW_END = 0.1
 MOST_STRIDE = 16_384
 _SILENT_ROUNDS = 50
 
@@ -75,10 +77,14 @@ class Dual:
         # so needs no lease. Nobody can be lent a window of these until that shard has reported.
         self._loose = np.ones((len(problem.resources), len(PERIODS)), bool)
         # Sums and extremes over all shards, which are worked out once a round.
-        self._ready, self._slowest = False, math.inf
-        self._requests, self._sampling, self._stride = 0, True, 1
+        self._ready = False
+        self._slowest = math.inf
+        self._requests = 0
+        self._sampling = True
+        self._stride = 1
         # Requests whose statistics were lost. Those that `learned` covers have had theirs.
-        self._unseen, self._overlooked = -covered, 0
+        self._unseen = -covered
+        self._overlooked = 0
         self._work: Arrays | None = None  # the latest solve request, until the sampler fetches it
 
     def exchange(self, report: Report) -> Grant | None:
@@ -96,7 +102,8 @@ class Dual:
         if report.wants:
             return Grant(report.number, self._ready, self._loans(report))
         self._learn(peer, report)
-        since, peer.renewed_at = peer.renewed_at, self._moment
+        since = peer.renewed_at
+        peer.renewed_at = self._moment
         return Grant(
             report.number,
             self._ready,
@@ -122,7 +129,8 @@ class Dual:
                 self._leases[key].record(total, report.shard, at, counts, self._moment)
         self._requests += report.requests - (peer.last.requests if peer.last else 0)
         news = not peer.last or peer.last.revision != report.revision
-        peer.incarnation, peer.heard_at = report.incarnation, self._moment
+        peer.incarnation = report.incarnation
+        peer.heard_at = self._moment
         peer.last = report._replace(counts={}, wants={}, statistics=None)
         if news:
             self._take_stock()
@@ -142,7 +150,9 @@ class Dual:
         self._loose &= not level
 
     def _learn(self, peer: _Peer, report: Report) -> None:
-        engine, clock, shards = self.engine, self.engine.clock, len(self._peers)
+        engine = self.engine
+        clock = self.engine.clock
+        shards = len(self._peers)
         if engine.problem.timed:
             recent = self._moment - _SILENT_ROUNDS * shards
             times = (
@@ -156,7 +166,8 @@ class Dual:
             engine.turn_to(clock["now"])
             self._drop_forgotten()
         passed = clock["requests"] - peer.job_requests
-        peer.job_requests, statistics = clock["requests"], report.statistics
+        peer.job_requests = clock["requests"]
+        statistics = report.statistics
         if statistics and passed > 0:
             peer.activity += (min(statistics.requests / passed, 1.0) - peer.activity) / 3
         peer.activity *= not report.drained
@@ -204,7 +215,8 @@ class Dual:
         pages: Pages = {}
         share = 0.5 * peer.activity + 0.02 / len(self._peers)
         for key in {LIFETIME, *report.windows} & self._leases.keys() if self._ready else ():
-            leases, total = self._leases[key], columns(self.engine.ledger.books[key])
+            leases = self._leases[key]
+            total = columns(self.engine.ledger.books[key])
             at = np.flatnonzero(leases.changed_at >= since)
             shares = np.where(self._lendable(key, at), share, 0.0)
             pages[key] = at, leases.renew(total, report.shard, at, shares)
@@ -214,7 +226,8 @@ class Dual:
         pages: Pages = {}
         for key, (at, wants) in report.wants.items():
             if self._ready and key in self._leases:
-                leases, total = self._leases[key], columns(self.engine.ledger.books[key])
+                leases = self._leases[key]
+                total = columns(self.engine.ledger.books[key])
                 allowed = wants * self._lendable(key, at)
                 pages[key] = at, leases.loan(total, report.shard, at, allowed, self._moment)
         return pages
@@ -229,7 +242,9 @@ class Dual:
         """Follow a newer revision of the problem, and pass it on to the shards."""
         if revision <= self.revision:
             return
-        self.revision, size, self._work = revision, len(problem.resources), None
+        self.revision = revision
+        size = len(problem.resources)
+        self._work = None
         uncapped = [np.isinf(self.engine.problem.column(period.key)) for period in PERIODS]
         self._loose = grown(self._loose | np.transpose(uncapped), size)
         self.engine.follow(problem)
@@ -253,7 +268,8 @@ class Dual:
         if revision != self.revision:
             return None
         self._look_ahead()
-        work, self._work = self._work, None
+        work = self._work
+        self._work = None
         return work
 
     def apply(self, revision: int, solved: Arrays | None) -> None:

@@ -29,7 +29,8 @@ class Leases:
     def grow(self, size: int) -> None:
         """Make room for added resources."""
         self.accounts = [grown(account, size) for account in self.accounts]
-        self.lent, self.changed_at = grown(self.lent, size), grown(self.changed_at, size)
+        self.lent = grown(self.lent, size)
+        self.changed_at = grown(self.changed_at, size)
         self.largest = grown(self.largest, size)
 
     def record(self, total: Ints, shard: int, at: Ints, counts: Ints, moment: int) -> None:
@@ -91,10 +92,12 @@ def _record(
 @kernel
 def _renew(total: Ints, lent: Ints, account: Ints, at: Ints, shares: Floats, out: Ints) -> None:
     for row, resource in enumerate(at):
-        budget, largest = total[resource, BUDGET], total[resource, LARGEST]
+        budget = total[resource, BUDGET]
+        largest = total[resource, LARGEST]
         left = max(_left(total[resource]), 0)
         pool = _left(total[resource]) + total[resource, CHARGED] - lent[resource]
-        charged, lease = account[resource, CHARGED], account[resource, LEASE]
+        charged = account[resource, CHARGED]
+        lease = account[resource, LEASE]
         target = int(left * shares[row])
         # A share that would not cover one charge stays in the pool, for whoever needs it.
         if pool < 0 or target < largest or (largest == 0 and budget < UNLIMITED):
@@ -106,4 +109,5 @@ def _renew(total: Ints, lent: Ints, account: Ints, at: Ints, shares: Floats, out
             lease += given
             account[resource, LEASE] = lease
             lent[resource] += given
-        out[row, 0], out[row, 1] = lease, left
+        out[row, 0] = lease
+        out[row, 1] = left

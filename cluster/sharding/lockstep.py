@@ -50,7 +50,9 @@ class Lockstep:
     def __init__(
         self, problem: ProblemSpec, shards: int, route: Callable[[Batch], Ints] | None = None
     ) -> None:
-        self.problem, self._route, self._revision = problem, route, 0
+        self.problem = problem
+        self._route = route
+        self._revision = 0
         self._dual = self._start(Dual, problem, [0] * shards)
         self._sampler = self._start(Sampler, problem.policy)
         link = self._link(self._dual)
@@ -106,7 +108,8 @@ class Lockstep:
         if self._solved:
             self._call(self._dual, "apply", *self._solved)
         self._exchange()
-        self._solved, self._dealt = None, 0
+        self._solved = None
+        self._dealt = 0
         self._stride = self._call(self._dual, "job_progress").stride
         if solve_request := self._call(self._dual, "solve_request", self._revision):
             self._solved = (
@@ -115,7 +118,9 @@ class Lockstep:
             )
 
     def _exchange(self) -> None:
-        closed, self._closed, self._overran = self._closed, {}, set()
+        closed = self._closed
+        self._closed = {}
+        self._overran = set()
         self._each([(x, "end_round", (closed.get(at, ()),)) for at, x in enumerate(self._shards)])
 
     def close(self, item: Item, released: int) -> None:
@@ -131,7 +136,8 @@ class Lockstep:
 
     def follow(self, problem: ProblemSpec) -> None:
         """Carry on under an edited problem, once every shard has confirmed it."""
-        self.problem, self._revision = problem, self._revision + 1
+        self.problem = problem
+        self._revision = self._revision + 1
         self._call(self._dual, "edit", problem, self._revision)
         for _ in range(3):
             self._exchange()

@@ -33,8 +33,11 @@ class Shard:
         self, problem: ProblemSpec, link: Link, shard: int, incarnation: int = 0, revision: int = 0
     ) -> None:
         self.engine = Engine(problem, is_shard=True)
-        self.engine.loop["seed"], self.engine.calendar.job_now = shard, -math.inf
-        self.link, self.shard, self.incarnation = link, shard, incarnation
+        self.engine.loop["seed"] = shard
+        self.engine.calendar.job_now = -math.inf
+        self.link = link
+        self.shard = shard
+        self.incarnation = incarnation
         self.revision = self.committed_revision = revision
         self.job_progress = JobProgress()
         self.waiting_at = math.inf
@@ -147,7 +150,8 @@ class Shard:
         self._committed = {key: x[:, :LEASE] for key, x in self.engine.ledger.counts().items()}
         self._unreported |= self._uncommitted
         self._uncommitted = set()
-        self.committed_revision, self._dirty = self.revision, False
+        self.committed_revision = self.revision
+        self._dirty = False
 
     def exchange(self, drained: bool = False) -> bool:
         """Report, and take up the answer. Say whether the dual is there and lending.
@@ -178,8 +182,11 @@ class Shard:
         return grant.lending
 
     def _report(self, wants: Pages) -> Report:
-        engine, whole = self.engine, not self._answered or self._answered != self._number
-        ledger, windows, statistics = engine.ledger, self._windows(), None
+        engine = self.engine
+        whole = not self._answered or self._answered != self._number
+        ledger = engine.ledger
+        windows = self._windows()
+        statistics = None
         self._reported = {key: x for key, x in self._reported.items() if key in ledger.books}
         keys = ledger.books.keys() & (ledger.books if whole else self._unreported)
         self._unreported = set(windows)
@@ -191,7 +198,8 @@ class Shard:
         if not wants:
             reward = float(engine.loop["reward"])
             statistics = engine.policy.drain(reward - self._reported_reward, self.unreported)
-            self._reported_reward, self.unreported = reward, 0
+            self._reported_reward = reward
+            self.unreported = 0
         self._number += 1
         return Report(
             self.shard,
@@ -215,7 +223,8 @@ class Shard:
         """What to report of a book. The lease on a window that it has left goes to the others."""
         book = columns(self.engine.ledger.books[key])
         book[:, LEASE] = np.maximum(book[:, LEASE] * is_open, book[:, CHARGED])
-        counts, committed = book[:, :BUDGET].copy(), _page(self._committed, key, book[:, :LEASE])
+        counts = book[:, :BUDGET].copy()
+        committed = _page(self._committed, key, book[:, :LEASE])
         # A release counts once it is durable, and an overrun at once.
         counts[:, RELEASED] = np.minimum(counts[:, RELEASED], committed[:, RELEASED])
         counts[:, CLOSED] = committed[:, CLOSED]

@@ -129,7 +129,8 @@ def _marked(file: File, given: str | None = None) -> str | None:
 
 
 def _undecodable(file: File, codec: str, line: int, error: UnicodeEncodeError) -> NotUtf8:
-    text, at = error.object, error.start
+    text = error.object
+    at = error.start
     line += text.count("\n", 0, at)
     near = text[max(text.rfind("\n", 0, at) + 1, at - 20) : at + 20].partition("\n")[0]
     shown = near.encode(errors="surrogateescape").decode(errors="backslashreplace")

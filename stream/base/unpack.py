@@ -20,7 +20,8 @@ from shadowprice.algos.base.errors import InputError
 
 PIECE_BYTES = 1 << 20
 # What must be unpacked to disk may take this many times its size, or 256 MB if that is more.
-_MOST_GROWTH, _ALWAYS_ALLOWED = 200, 1 << 28
+_MOST_GROWTH = 200
+_ALWAYS_ALLOWED = 1 << 28
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8)": bz2.open,
@@ -73,7 +74,8 @@ def open_bytes(file: File) -> Iterator[Opened]:
             archive = stack.enter_context(zipfile.ZipFile(raw))
             size = archive.getinfo(file.member).file_size
             raw = stack.enter_context(_open_member(archive, file.member, file.name))
-        stream, head = raw, raw.peek(10)
+        stream = raw
+        head = raw.peek(10)
         for signature, unpacker in _UNPACKERS.items():
             if re.match(signature, head):
                 stream = stack.enter_context(unpacker(raw))
@@ -131,7 +133,8 @@ def on_disk(file: File, stack: contextlib.ExitStack) -> File:
 
 def within_growth(file: File, content: Iterable[bytes]) -> Iterator[bytes]:
     """What a file unpacks to, unless that would fill the disk."""
-    size, most = 0, most_unpacked(file)
+    size = 0
+    most = most_unpacked(file)
     for piece in content:
         if (size := size + len(piece)) > most:
             raise InputError(

@@ -33,7 +33,8 @@ def read_budgets(
     path: str | os.PathLike[str], dialect: Dialect | None = None, edits: bool = False
 ) -> list[Budget]:
     """The resources of a table, in order. Empty cells are left out. `edits` need no budget."""
-    dialect, budgets = dataclasses.replace(dialect or Dialect(), format=None), list[Budget]()
+    dialect = dataclasses.replace(dialect or Dialect(), format=None)
+    budgets = list[Budget]()
     with contextlib.ExitStack() as stack:
         for part in discovery.find_parts(Path(path), os.fspath(path), dialect, _COLUMNS, stack):
             with (
@@ -57,7 +58,8 @@ def read_budgets(
 
 def _budgets(chunked: ChunkedTable, dialect: Dialect, needed: list[str]) -> Iterator[Budget]:
     found = _find_columns(chunked, dialect, needed)
-    numbers, times = Numbers(dialect.decimal, chunked.point_is_usual), Times(dialect)
+    numbers = Numbers(dialect.decimal, chunked.point_is_usual)
+    times = Times(dialect)
     for chunk in chunked.chunks(list(found.values())):
         fail = values.failing(chunk.place)
         columns = {key: chunk.columns[at] for key, at in found.items()}
@@ -85,9 +87,11 @@ def _budgets(chunked: ChunkedTable, dialect: Dialect, needed: list[str]) -> Iter
 
 
 def _find_columns(chunked: ChunkedTable, dialect: Dialect, needed: list[str]) -> dict[str, int]:
-    name, header = chunked.name, chunked.header
+    name = chunked.name
+    header = chunked.header
     found = headers.locate(name, header, _COLUMNS, dialect.columns)
-    others, absent = headers.unused(header, found.values()), [x for x in _COLUMNS if x not in found]
+    others = headers.unused(header, found.values())
+    absent = [x for x in _COLUMNS if x not in found]
     if found.keys() & {"end", "last_day"}:
         absent = [key for key in absent if key not in ("end", "last_day")]
     matches = headers.likely(others, absent)

@@ -56,14 +56,16 @@ def _composed(block: Block) -> Block:
 def _find_header(
     name: str, lines: list[bytes], delimiters: str, likeness: Callable[[list[str]], tuple[int, int]]
 ) -> tuple[int, str, list[str]]:
-    best, best_score = None, (-1, 0, 0, 0)
+    best = None
+    best_score = (-1, 0, 0, 0)
     for (above, line), delimiter in itertools.product(enumerate(lines), delimiters):
         text = line[: csv.field_size_limit()].decode(errors="ignore")
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
         header = [cell.strip(_PADDING) for cell in cells]
         score = (*likeness(header), -above, len(header))
         if any(header) and score > best_score:
-            best, best_score = (above, delimiter, header), score
+            best = (above, delimiter, header)
+            best_score = score
     if best is None:
         raise InputError(f"{name}: the file is empty; it needs at least a row of column names")
     return best
@@ -81,7 +83,8 @@ class _Parser:
         if held := self._unfinished:
             if len(held.data) > MAX_LINE:
                 raise self._open_quote(held.line)
-            block, self._unfinished = Block(held.data + block.data, held.line, block.done), None
+            block = Block(held.data + block.data, held.line, block.done)
+            self._unfinished = None
         columns, numbers = self._by_arrow(block) or self._by_python(block)
         by_position = dict(zip(self._positions, columns, strict=True))
         return Chunk(by_position, numbered(self._name, numbers), block.done)
@@ -129,7 +132,9 @@ class _Parser:
         lines = io.StringIO(block.data.decode()).readlines()
         # Only a row whose quotes are still open takes in the extra line.
         reader = csv.reader([*lines, "\n"], delimiter=self._delimiter, skipinitialspace=True)
-        rows, numbers, begin = [], [], 0
+        rows = []
+        numbers = []
+        begin = 0
         try:
             for cells in reader:
                 number = block.line + begin

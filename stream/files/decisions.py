@@ -62,7 +62,8 @@ class DecisionFile:
     def _flush(self) -> None:
         if self._rows:
             self._write(pa.concat_tables(self._held).combine_chunks())
-        self._held, self._rows = [], 0
+        self._held = []
+        self._rows = 0
 
 
 @contextlib.contextmanager

@@ -98,7 +98,8 @@ def _parts(
     if kind != "zip":
         yield Part(file, dialect.format or kind, partition)
         return
-    zipped, file = file.member is not None, on_disk(file, stack)
+    zipped = file.member is not None
+    file = on_disk(file, stack)
     with reading(file), zipfile.ZipFile(file.path) as archive:
         members = [each for each in archive.namelist() if not each.endswith("/")]
     if "[Content_Types].xml" in members:
@@ -168,7 +169,8 @@ def _with_partition(
     wanted: Collection[str],
 ) -> ChunkedTable:
     """The table with each wanted column that only its folders' names hold."""
-    own, width = set(map(headers.normalised, table.header)), len(table.header)
+    own = set(map(headers.normalised, table.header))
+    width = len(table.header)
     header = [*table.header, *(key for key in partition if headers.normalised(key) not in own)]
     found = headers.locate(table.name, header, wanted, dialect.columns)
     added = {ours: header[at] for ours, at in found.items() if at >= width}

@@ -48,7 +48,8 @@ class Events:
         if self._next is None or not len(times):
             return
         clock = np.fmax.accumulate(np.fmax(times, self._now))
-        self._now, position = clock[-1], 0
+        self._now = clock[-1]
+        position = 0
         while self._next and self._next[0] <= self._now:
             position = max(position, int(np.searchsorted(clock, self._next[0])))
             yield position, self._next[1]

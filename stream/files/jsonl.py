@@ -82,7 +82,8 @@ def keys_of(lines: Lines) -> list[str]:
 
 def served_options(lines: Lines, requests: NamedBatch) -> NamedBatch:
     """The lines' requests, each with only the option that its key `served` names."""
-    names, starts = requests.options.to_pylist(), requests.batch.option_start.tolist()
+    names = requests.options.to_pylist()
+    starts = requests.batch.option_start.tolist()
     marked = np.zeros(len(names), np.bool_)
     for (number, payload), (begin, end) in zip(lines.payloads, pairwise(starts), strict=True):
         if (served := msgspec.json.decode(_KEYS.decode(payload).get("served", b"null"))) is None:

@@ -45,11 +45,13 @@ class Log:
         with contextlib.ExitStack() as stack:
             self.source = Source(source, dialect or Dialect(), known or {}, stack)
             self._cleanup = stack.pop_all()
-        self.name, self._dialect = self.source.name, self.source.dialect
+        self.name = self.source.name
+        self._dialect = self.source.dialect
         self._reads: weakref.WeakSet[Generator[NamedBatch]] = weakref.WeakSet()
         self._count: int | None = None
         self._adjacent = self._dialect.regroup  # whether no request's rows can lie apart
-        self._done, self._read_whole = 0.0, False
+        self._done = 0.0
+        self._read_whole = False
 
     def __enter__(self) -> Self:
         return self
@@ -89,7 +91,8 @@ class Log:
         return self._done
 
     def _read(self, lookup: ResourceIndex, served: bool) -> Generator[NamedBatch]:
-        count, disorder = 0, Disorder()
+        count = 0
+        disorder = Disorder()
         source = self._from_json if self.source.json else self._checked
         with contextlib.closing(source(lookup, served)) as read:
             for requests in self._sorted(read) if self._dialect.sort else read:
@@ -98,7 +101,9 @@ class Log:
                     disorder.add(requests.batch.time)
                 yield requests
         self._dialect.warnings.add(*disorder.warnings(self.name))
-        self._count, self._done, self._read_whole = count, 1.0, True
+        self._count = count
+        self._done = 1.0
+        self._read_whole = True
 
     def _sorted(self, batches: Iterable[NamedBatch]) -> Iterator[NamedBatch]:
         for requests, done in by_time(self.name, batches):
@@ -143,7 +148,8 @@ class Log:
                 starts = run_starts(rows.request)[:-1]
                 ids = rows.request.take(starts)
                 for at in np.flatnonzero(np.isin(hashes_of(ids), suspects)).tolist():
-                    request, place = ids[at].as_py(), rows.place(starts[at])
+                    request = ids[at].as_py()
+                    place = rows.place(starts[at])
                     if request in seen:
                         raise not_adjacent(place, request, seen[request])
                     seen[request] = place
@@ -198,7 +204,8 @@ def timed_batches(
 
 
 def _count_runs(chunks: Iterable[pa.Array]) -> int:
-    count, last = 0, None
+    count = 0
+    last = None
     for ids in chunks:
         if len(ids):
             count += len(run_starts(ids)) - 1 - (last is not None and ids[0].equals(last))

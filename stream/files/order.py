@@ -11,14 +11,16 @@ from shadowprice.stream.base.named_batch import NamedBatch, join
 
 _SORTED_AT_ONCE = 1 << 14
 # Logs that several servers write are a little out of order, and the policies allow for that.
-_HARMLESS_S, _HARMLESS_SHARE = 60.0, 0.01
+_HARMLESS_S = 60.0
+_HARMLESS_SHARE = 0.01
 
 
 class Disorder:
     """How far the times of a log run backward."""
 
     def __init__(self) -> None:
-        self._first, self._latest = math.inf, -math.inf
+        self._first = math.inf
+        self._latest = -math.inf
         self._requests = self._late = 0
         self._most_s = 0.0
 
@@ -33,7 +35,8 @@ class Disorder:
             behind = (latest - times)[times < latest]
             self._late += len(behind)
             self._most_s = float(behind.max(initial=self._most_s))
-        self._first, self._latest = np.fmin.reduce(times, initial=self._first), latest[-1]
+        self._first = np.fmin.reduce(times, initial=self._first)
+        self._latest = latest[-1]
 
     def warnings(self, name: str) -> list[str]:
         """A warning, if it is enough to matter."""

@@ -25,7 +25,8 @@ class Source:
     def __init__(
         self, given: Any, dialect: Dialect, known: Mapping[str, int], stack: contextlib.ExitStack
     ) -> None:
-        self.dialect, self._known = dialect, ResourceIndex(known, "skip")
+        self.dialect = dialect
+        self._known = ResourceIndex(known, "skip")
         self._files: list[discovery.Part] = []
         self._memory: pa.Table | list[object] | None = None
         if isinstance(given, str | os.PathLike):

@@ -24,7 +24,8 @@ from shadowprice.stream.tables.dialect import Dialect
 
 _MOST_ROWS = 1 << 20  # Excel's own limit
 # openpyxl keeps these parts in memory, at about ten times their size.
-_MOST_TEXT_BYTES, _MOST_STYLE_BYTES = 1 << 27, 1 << 24
+_MOST_TEXT_BYTES = 1 << 27
+_MOST_STYLE_BYTES = 1 << 24
 _CURRENCY = re.compile(r"\[\$([^\]-]+)|(?<!\[)([$€£¥₹₩])")
 
 
@@ -61,7 +62,8 @@ def _check_parts(file: File) -> bool:
         name = part.filename
         if "pivotCache" in name or "calcChain" in name or "externalLinks" in name:  # never read
             continue
-        texts, sheet = "sharedStrings" in name, "worksheets/" in name
+        texts = "sharedStrings" in name
+        sheet = "worksheets/" in name
         most = _MOST_TEXT_BYTES if texts else _MOST_STYLE_BYTES
         if part.file_size > (most := unpack.most_unpacked(file) if sheet else most):
             raise InputError(

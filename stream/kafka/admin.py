@@ -53,7 +53,8 @@ class Cluster(Client):
 
     def replicas(self, topic: str) -> list[int]:
         """How many each partition has. The topic must exist."""
-        action, spread = f"list the partitions of {topic}", Deadline(_SPREAD_S)
+        action = f"list the partitions of {topic}"
+        spread = Deadline(_SPREAD_S)
         while not (found := self.ask(action, lambda admin: admin.replicas(topic))):
             if not spread.left_s:
                 raise KafkaFailure(f"topic {topic} does not exist")
@@ -79,7 +80,8 @@ class Cluster(Client):
 
         With `settled`, the end is the high watermark, which lies past every acknowledged record.
         """
-        first, end = self.offsets(partitions, FIRST), self.offsets(partitions, END, not settled)
+        first = self.offsets(partitions, FIRST)
+        end = self.offsets(partitions, END, not settled)
         return {partition: (first[partition], end[partition]) for partition in partitions}
 
     def settings(self, topic: str) -> dict[str, str]:

@@ -26,14 +26,17 @@ class Changelog:
     """One writer's end. Its first entry is a snapshot."""
 
     def __init__(self, name: str, generation: int) -> None:
-        self._name, self._generation = name, generation
+        self._name = name
+        self._generation = generation
         self._slot = self._changes = self._room = 0
 
     def snapshot(self, entry: object) -> list[Record]:
         """The records that replace everything before them."""
         data = _compressed(entry)
         self._generation += 1
-        self._slot, self._changes, self._room = 0, 0, max(len(data), _LEAST_CHANGE_BYTES)
+        self._slot = 0
+        self._changes = 0
+        self._room = max(len(data), _LEAST_CHANGE_BYTES)
         return self._records(data)
 
     def change(self, entry: object, whole: Callable[[], object]) -> list[Record]:
@@ -75,7 +78,9 @@ class Changelogs:
     def entries(self, name: str) -> list[Any]:
         """The latest whole snapshot and the changes since, or nothing for a new changelog."""
         for _, chunks in sorted(self._chunks.get(name, {}).items(), reverse=True):
-            entries, parts, slot = [], [], 0
+            entries = []
+            parts = []
+            slot = 0
             while slot in chunks:
                 ends, data = chunks[slot]
                 parts.append(data)

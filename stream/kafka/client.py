@@ -12,15 +12,19 @@ from shadowprice.stream.kafka.deadline import DEADLINE_S, Deadline
 from shadowprice.stream.kafka.errors import Fenced, KafkaFailure, failure
 from shadowprice.stream.kafka.topics import ConsumerRecord, NewTopic, Outgoing, Partition
 
-FIRST, END = -2, -1
+FIRST = -2
+END = -1
 # A broker that is silent for this long is given up for another, well within a call's deadline.
 # A producer waits longer: one that repeats a throttled write can fall out of sequence.
-CONNECT_TIMEOUT_MS, REQUEST_TIMEOUT_MS, WRITE_TIMEOUT_MS = 3000, 5000, 10_000
+CONNECT_TIMEOUT_MS = 3000
+REQUEST_TIMEOUT_MS = 5000
+WRITE_TIMEOUT_MS = 10_000
 # The broker also fences a writer whose transaction it has timed out. It does so only after our own
 # deadline, so being fenced in time always means that there is a successor.
 TRANSACTION_GRACE_MS = 2000
 # A transaction ends with a flush, so its records can wait to fill their batches.
-LINGER_MS, TRANSACTION_LINGER_MS = 3, 100
+LINGER_MS = 3
+TRANSACTION_LINGER_MS = 100
 
 
 class Admin(Protocol):
@@ -77,8 +81,10 @@ class Client(abc.ABC):
     """Gives each call to a library a deadline, and turns the library's errors into ours."""
 
     def __init__(self, connection: Connection, deadline_s: float = DEADLINE_S) -> None:
-        self._connection, self._deadline_s = connection, deadline_s
-        self._adapter, self._security = adapter(connection), connection.security()
+        self._connection = connection
+        self._deadline_s = deadline_s
+        self._adapter = adapter(connection)
+        self._security = connection.security()
         self._errors: tuple[type[Exception], ...] = (KafkaFailure, *self._adapter.ERRORS)
 
     def __enter__(self) -> Self:

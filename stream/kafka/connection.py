@@ -89,7 +89,8 @@ def _sasl(settings: Mapping[str, Setting], bootstrap: str) -> tuple[OAuth | None
     if not (mechanism := _choice(settings, "sasl.mechanism", _MECHANISMS)):
         cause = f"needs sasl.mechanism, one of {', '.join(_MECHANISMS)}"
         raise settings["security.protocol"].error(cause)
-    jaas, named = settings.get("sasl.jaas.config"), {"sasl.mechanism": mechanism}
+    jaas = settings.get("sasl.jaas.config")
+    named = {"sasl.mechanism": mechanism}
     if mechanism == "AWS_MSK_IAM" or any("msk.auth.iam" in x.value for x in settings.values()):
         return _msk(settings["sasl.mechanism"], bootstrap), named
     if mechanism == "OAUTHBEARER":
@@ -144,7 +145,8 @@ def _tls(settings: Mapping[str, Setting]) -> tuple[ssl.SSLContext, dict[str, str
 
 def _trust(context: ssl.SSLContext, settings: Mapping[str, Setting]) -> dict[str, str]:
     file = settings.get("ssl.truststore.location")
-    inline, pem = settings.get("ssl.truststore.certificates"), ""
+    inline = settings.get("ssl.truststore.certificates")
+    pem = ""
     for setting in filter(None, (file, inline)):
         text = Path(_readable(setting)).read_text("latin-1") if setting is file else setting.value
         # Continued lines arrive joined, and OpenSSL wants each marker on a line of its own.
@@ -162,7 +164,8 @@ def _trust(context: ssl.SSLContext, settings: Mapping[str, Setting]) -> dict[str
 
 
 def _identify(context: ssl.SSLContext, settings: Mapping[str, Setting]) -> dict[str, str]:
-    chain, key = settings.get("ssl.keystore.location"), settings.get("ssl.key.location")
+    chain = settings.get("ssl.keystore.location")
+    key = settings.get("ssl.key.location")
     if not chain:
         if key:
             raise key.error("needs the certificate too: set ssl.certificate.location")

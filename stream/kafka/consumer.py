@@ -15,7 +15,8 @@ from shadowprice.stream.kafka.topics import ConsumerRecord, Partition
 SCAN_DEADLINE_FACTOR = 3
 _POLL_RECORDS = 4000
 _BUFFER_BYTES = 8 << 20  # of a partition that is not being asked for
-_CHECK_BEHIND_S, _CHECK_IDLE_S = 0.5, 5.0
+_CHECK_BEHIND_S = 0.5
+_CHECK_IDLE_S = 5.0
 
 
 @dataclass
@@ -37,7 +38,9 @@ class _Cursor:
         self.buffer += records
         position = max(position, records[-1].offset + 1 if records else 0)
         if position > self.fetched:
-            self.fetched, self.stable_end, self.stall = position, -1, None
+            self.fetched = position
+            self.stable_end = -1
+            self.stall = None
             self.checked_at = time.monotonic()
         # An open transaction keeps the high watermark out of reach, so a checked end comes first.
         end = end if self.stable_end < 0 else self.stable_end
@@ -120,13 +123,16 @@ class Reader(Cluster):
             if now - cursor.checked_at > (_CHECK_BEHIND_S if cursor.behind else _CHECK_IDLE_S)
         ]
         for place, (first, end) in self.bounds(due).items() if due else ():
-            cursor, at = cursors[place], cursors[place].fetched
+            cursor = cursors[place]
+            at = cursors[place].fetched
             if at < first or (at > end and at > self.bounds([place], settled=True)[place][1]):
                 raise OffsetsLost(*place, at, first)
-            cursor.stable_end, cursor.checked_at = end, time.monotonic()
+            cursor.stable_end = end
+            cursor.checked_at = time.monotonic()
             cursor.stall = (cursor.stall or Deadline(self._deadline_s)) if at < end else None
             if cursor.stall and not cursor.stall.left_s:
-                stall, cursor.stall = cursor.stall, None
+                stall = cursor.stall
+                cursor.stall = None
                 raise stall.missed(f"{place[0]} partition {place[1]} has records, and none comes")
 
     def scan(
@@ -157,7 +163,8 @@ class Reader(Cluster):
                 records = reader.poll(0.02, _POLL_RECORDS).get(place, ())
                 yield from (record for record in records if record.offset < end)
                 if reader.position(place) > at:
-                    at, stall = reader.position(place), Deadline(stall.limit_s)
+                    at = reader.position(place)
+                    stall = Deadline(stall.limit_s)
                 elif not stall.left_s:
                     raise KafkaFailure(
                         f"cannot read {place[0]} partition {place[1]} up to offset {end}: it has "

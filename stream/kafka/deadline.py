@@ -32,7 +32,8 @@ class Deadline:
     """One limit on time, shared by the steps of a call."""
 
     def __init__(self, limit_s: float = DEADLINE_S) -> None:
-        self.limit_s, self.began = limit_s, time.monotonic()
+        self.limit_s = limit_s
+        self.began = time.monotonic()
 
     @property
     def left_s(self) -> float:

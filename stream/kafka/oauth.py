@@ -30,7 +30,8 @@ class OAuth:
 
     def token(self) -> tuple[str, float]:
         """A token, and when it expires in seconds since 1970."""
-        key, now = (self.url, self.client, self.secret, self.scope), time.time()
+        key = (self.url, self.client, self.secret, self.scope)
+        now = time.time()
         if key not in _KEPT or now > _KEPT[key][0]:
             token, lifetime_s = self._fetch()
             _KEPT[key] = now + lifetime_s / 2, token, now + lifetime_s

@@ -82,7 +82,8 @@ class Sender(_Writer):
 
     def __init__(self, connection: Connection, deadline_s: float = DEADLINE_S) -> None:
         super().__init__(connection, None, deadline_s)
-        self._queued_bytes, self._flushed_at = 0, time.monotonic()
+        self._queued_bytes = 0
+        self._flushed_at = time.monotonic()
 
     def __exit__(self, *error: object) -> None:
         with contextlib.closing(self):
@@ -103,4 +104,5 @@ class Sender(_Writer):
         """Wait until every queued record is stored, and raise if one was not."""
         with self._or_die("send") as deadline:
             self._producer.flush(deadline)
-        self._queued_bytes, self._flushed_at = 0, time.monotonic()
+        self._queued_bytes = 0
+        self._flushed_at = time.monotonic()

@@ -38,7 +38,8 @@ def create_topics(
         safe = {"min.insync.replicas": str(2 if wanted >= 3 else 1)}
         for role in ROLES:
             count = partitions if role in ("requests", "decisions") else 1
-            name, settings = getattr(topics, role), _SETTINGS.get(role, _LARGE) | safe
+            name = getattr(topics, role)
+            settings = _SETTINGS.get(role, _LARGE) | safe
             _create(cluster, NewTopic(name, count, wanted, settings), replicas is None)
         for role in ROLES:
             _check(cluster, getattr(topics, role), role, min(wanted, _REPLICAS))
@@ -46,7 +47,8 @@ def create_topics(
 
 def _create(cluster: Cluster, topic: NewTopic, any_replicas: bool) -> None:
     """Managed services refuse some settings. All but the cleanup policy can be done without."""
-    action, wanted = f"create topic {topic.name}", topic
+    action = f"create topic {topic.name}"
+    wanted = topic
 
     def refusal(topic: NewTopic, validate_only: bool = True) -> TopicRefused | None:
         try:
@@ -74,7 +76,8 @@ def _create(cluster: Cluster, topic: NewTopic, any_replicas: bool) -> None:
 
 
 def _check(cluster: Cluster, topic: str, role: str, wanted: int) -> None:
-    replicas, settings = cluster.replicas(topic), cluster.settings(topic)
+    replicas = cluster.replicas(topic)
+    settings = cluster.settings(topic)
     weaknesses = {
         f"a replication factor of {min(replicas)}": min(replicas) < wanted,
         "min.insync.replicas=1": min(replicas) >= 3 and settings.get("min.insync.replicas") == "1",

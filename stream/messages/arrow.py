@@ -12,7 +12,8 @@ from shadowprice.stream.base.named_batch import MAX_MESSAGE_BYTES, NamedBatch, d
 
 CONTENT_TYPE = ("content-type", b"application/vnd.apache.arrow.stream")
 # A stream may be compressed, and so may hold far more than its size suggests.
-MAX_ROWS, MAX_UNPACKED_BYTES = 1_000_000, 256 << 20
+MAX_ROWS = 1_000_000
+MAX_UNPACKED_BYTES = 256 << 20
 
 
 def is_arrow(headers: Iterable[tuple[str, bytes | None]]) -> bool:
@@ -33,7 +34,10 @@ def read_message(payload: bytes) -> pa.Table:
     if len(payload) > MAX_MESSAGE_BYTES:
         raise InputError(f"{len(payload):,} bytes is over the limit of {MAX_MESSAGE_BYTES:,}")
     try:
-        reader, batches, rows, size = pa.ipc.open_stream(payload), [], 0, 0
+        reader = pa.ipc.open_stream(payload)
+        batches = []
+        rows = 0
+        size = 0
         for batch in reader:
             batches.append(batch)
             if (rows := rows + batch.num_rows) > MAX_ROWS:
@@ -47,12 +51,14 @@ def read_message(payload: bytes) -> pa.Table:
 
 def answers_table(requests: NamedBatch, choice: Ints, names: pa.Array) -> tuple[pa.Table, Ints]:
     """The decisions with a row for each use, as in a log, and the request of each row."""
-    batch, chosen = requests.batch, choice >= 0
+    batch = requests.batch
+    chosen = choice >= 0
     begins = np.where(chosen, batch.use_start[np.maximum(choice, 0)], 0)
     counts = np.where(chosen, batch.use_start[np.maximum(choice, -1) + 1] - begins, 0)
     begins[counts == 0] = -1
     rows = np.maximum(counts, 1)
-    request, positions = np.repeat(np.arange(batch.size), rows), ranges(begins, begins + rows)
+    request = np.repeat(np.arange(batch.size), rows)
+    positions = ranges(begins, begins + rows)
     uses = pa.array(positions, mask=positions < 0)
     table = decisions_table(requests, choice)
     table = table if len(request) == batch.size else table.take(request)

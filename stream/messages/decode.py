@@ -82,7 +82,8 @@ class _Draft:
 
     def __init__(self, scanned: Scan, problem: ProblemSpec, explain: bool = False) -> None:
         self.micro_batch = MicroBatch(explain=explain)
-        self._scanned, self._index = scanned, problem.index
+        self._scanned = scanned
+        self._index = problem.index
         self._rows: list[int] = []  # in the scan, and after it in the others
         self._times: list[float | str | None] = []
         self._users: list[int] = []
@@ -103,7 +104,8 @@ class _Draft:
     def sealed(self) -> Iterator[MicroBatch]:
         if not self.micro_batch.end:
             return
-        (heads, batch, options), rows = self._scanned, np.array(self._rows, np.int64)
+        (heads, batch, options) = self._scanned
+        rows = np.array(self._rows, np.int64)
         own = rows[rows < len(heads)]
         batch, options = batch.take(own), options.take(batch.options_of(own))
         if self._others:
@@ -128,7 +130,9 @@ def micro_batches(
 
     `now` is the job's clock, by which a wild time is told from a true one.
     """
-    span, zone, timed = slack(problem), problem.zone, problem.timed
+    span = slack(problem)
+    zone = problem.zone
+    timed = problem.timed
     small = (limit - sizes.OVERHEAD_BYTES) // sizes.MOST_GROWTH
     values = [
         unframed(x.value) if x.value and len(x.value) + len(x.key or b"") <= small else None
@@ -136,7 +140,9 @@ def micro_batches(
     ]
     draft = _Draft(scanned := scan(values, problem.index), problem)
     for row, (record, head) in enumerate(zip(records, scanned.heads, strict=True)):
-        whole, micro_batch, user = None, draft.micro_batch, 0
+        whole = None
+        micro_batch = draft.micro_batch
+        user = 0
         try:
             if record.headers and record.value is not None and is_arrow(record.headers):
                 whole = _arrow_batch(record, problem, now, limit)

@@ -27,7 +27,9 @@ from shadowprice.stream.messages.json import Message
 from shadowprice.stream.messages.sizes import DEFAULT_LIMIT_BYTES, OVERHEAD_BYTES
 
 _encode = msgspec.json.Encoder().encode
-_ARROW_BYTES, _QUOTED_BYTES, _CAUSE_CHARACTERS = 800_000, 150_000, 2000
+_ARROW_BYTES = 800_000
+_QUOTED_BYTES = 150_000
+_CAUSE_CHARACTERS = 2000
 _ESCAPE_BYTES = 6  # the most that a character takes in JSON
 
 
@@ -87,7 +89,8 @@ class RecordEncoder:
     def __init__(
         self, topics: Topics, decision_partitions: int, limit: int = DEFAULT_LIMIT_BYTES
     ) -> None:
-        self._topics, self._partitions = topics, decision_partitions
+        self._topics = topics
+        self._partitions = decision_partitions
         self.limit = limit  # the bytes that the topics take in one record
         self._names: tuple[ProblemSpec, pa.Array] | None = None
 
@@ -105,11 +108,14 @@ class RecordEncoder:
         Under any cap, each names the oldest revision of the problem that it may have followed.
         """
         more = [("revision", b"%d" % revision)] * (problem.has_caps or problem.has_user_caps)
-        topic, target = self._topics.decisions, partition % self._partitions
-        batch, records = micro_batch.batch, micro_batch.records
+        topic = self._topics.decisions
+        target = partition % self._partitions
+        batch = micro_batch.batch
+        records = micro_batch.records
         if micro_batch.arrow:
             source = _source(partition, records[0].offset)
-            key, headers = records[0].key or source[1], (source, CONTENT_TYPE)
+            key = records[0].key or source[1]
+            headers = (source, CONTENT_TYPE)
             room = min(self.limit - OVERHEAD_BYTES - len(key), _ARROW_BYTES)
             return [
                 Outgoing(topic, target, key, value, [*headers, ("requests", b"%d" % n), *more])
@@ -166,7 +172,8 @@ class RecordEncoder:
 
 def _answers(problem: ProblemSpec, micro_batch: MicroBatch, choice: Ints) -> list[dict[str, Any]]:
     """What `decision` would give for each request, from the arrays."""
-    batch, chosen = micro_batch.batch, choice[choice >= 0]
+    batch = micro_batch.batch
+    chosen = choice[choice >= 0]
     options = map(msgspec.Raw, micro_batch.options.take(chosen).to_pylist())
     positions = batch.uses_of(chosen)
     names = map(problem.names.__getitem__, batch.resource[positions].tolist())
@@ -192,7 +199,8 @@ def _fitted(explanation: list[dict[str, Any]], room: int) -> dict[str, Any]:
 
 def rejection(topics: Topics, limit: int, rejected: Rejection) -> Outgoing:
     """The place and the cause, and the message itself if all of it was refused."""
-    record, room = rejected.record, max(limit - OVERHEAD_BYTES, 0) // _ESCAPE_BYTES
+    record = rejected.record
+    room = max(limit - OVERHEAD_BYTES, 0) // _ESCAPE_BYTES
     value: dict[str, Any] = {key: getattr(record, key) for key in ("topic", "partition", "offset")}
     cause = _clipped(rejected.cause, min(room // 2, _CAUSE_CHARACTERS))
     if rejected.row is not None:

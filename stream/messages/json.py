@@ -65,7 +65,8 @@ class _Plain(Message, forbid_unknown_fields=True):
 _PLAIN = msgspec.json.Decoder(_Plain)
 _ANY = msgspec.json.Decoder(Message)
 _KEYS = msgspec.json.Decoder(dict[str, msgspec.Raw])
-_KEYS_SAID, _KEY_CHARACTERS = 5, 40
+_KEYS_SAID = 5
+_KEY_CHARACTERS = 40
 _encode = msgspec.json.Encoder().encode
 _NOT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]+', re.DOTALL)
 

@@ -53,8 +53,10 @@ def scan(values: Sequence[bytes | None], index: Mapping[str, int]) -> Scan:
     begins = offsets(np.fromiter(map(len, texts), np.int64, len(texts)))
     # A use takes at least five bytes, and an option more.
     most = len(text) // 5 + 1
-    spans, use_start = np.empty((4, most, 2), np.int64), np.empty(most, np.int64)
-    option_start, plain = np.empty(len(texts) + 1, np.int64), np.empty(len(texts), np.bool_)
+    spans = np.empty((4, most, 2), np.int64)
+    use_start = np.empty(most, np.int64)
+    option_start = np.empty(len(texts) + 1, np.int64)
+    plain = np.empty(len(texts), np.bool_)
     options, uses = _requests(text, begins, spans, option_start, use_start, plain)
     counts = options, options, uses, uses
     ids, rewards, names, amounts = (_tokens(text, spans[x, :n]) for x, n in enumerate(counts))
@@ -68,7 +70,8 @@ def scan(values: Sequence[bytes | None], index: Mapping[str, int]) -> Scan:
     if not sound:
         return scan([None] * len(values), index)
     known = np.array([index.get(x, UNKNOWN) for x in names.dictionary.to_pylist()], np.int32)
-    resource, times = known[names.indices.to_numpy()], np.full(len(heads), np.nan)
+    resource = known[names.indices.to_numpy()]
+    times = np.full(len(heads), np.nan)
     for at in np.flatnonzero(~plain).tolist():
         heads[at] = None
     return Scan(heads, Batch(option_start, reward, use_start, resource, amount, times), ids)
@@ -106,17 +109,21 @@ def _options(text: Any, at: int, spans: Ints, use_start: Ints, first: int) -> in
     """Note a list's tokens, and give the next option's number, or -1. The syntax is sound."""
     if text[at] != _LIST:
         return -1
-    option, at = first, _next(text, at + 1)
+    option = first
+    at = _next(text, at + 1)
     while text[at] != _LIST_END:
         if text[at] != _OBJECT or option - first == _MOST_SIBLINGS:
             return -1
-        seen, use, at = 0, use_start[option], _next(text, at + 1)
+        seen = 0
+        use = use_start[option]
+        at = _next(text, at + 1)
         while text[at] != _OBJECT_END:
             end = _string_end(text, at)
             key = _key(text, at, end)
             if key < 0 or seen & (1 << key):
                 return -1
-            seen, at = seen | (1 << key), _next(text, _next(text, end) + 1)
+            seen = seen | (1 << key)
+            at = _next(text, _next(text, end) + 1)
             if key == _ID:
                 end = _string_end(text, at) if text[at] == _QUOTE else _number_end(text, at, False)
             elif key == _REWARD:
@@ -126,11 +133,13 @@ def _options(text: Any, at: int, spans: Ints, use_start: Ints, first: int) -> in
             if end < 0:
                 return -1
             if key != _NAME:
-                spans[key, option, 0], spans[key, option, 1] = at, end
+                spans[key, option, 0] = at
+                spans[key, option, 1] = end
             at = _next(text, end)
         if seen & 3 != 3 or _repeats(text, spans[_ID], first, option):
             return -1
-        option, at = option + 1, _next(text, at + 1)
+        option = option + 1
+        at = _next(text, at + 1)
         use_start[option] = use
     return option
 
@@ -140,18 +149,22 @@ def _uses(text: Any, at: int, spans: Ints, first: int) -> tuple[int, int]:
     """Note an object's tokens, and give its end, or -1, and the next use's number."""
     if text[at] != _OBJECT:
         return -1, first
-    use, at = first, _next(text, at + 1)
+    use = first
+    at = _next(text, at + 1)
     while text[at] != _OBJECT_END:
         end = _string_end(text, at)
         if end < 0 or use - first == _MOST_SIBLINGS:
             return -1, first
-        spans[_NAME, use, 0], spans[_NAME, use, 1] = at + 1, end - 1
+        spans[_NAME, use, 0] = at + 1
+        spans[_NAME, use, 1] = end - 1
         at = _next(text, _next(text, end) + 1)
         end = _number_end(text, at, True)
         if end < 0 or _repeats(text, spans[_NAME], first, use):
             return -1, first
-        spans[_AMOUNT, use, 0], spans[_AMOUNT, use, 1] = at, end
-        use, at = use + 1, _next(text, end)
+        spans[_AMOUNT, use, 0] = at
+        spans[_AMOUNT, use, 1] = end
+        use = use + 1
+        at = _next(text, end)
     return at + 1, use
 
 
@@ -201,10 +214,12 @@ def _key(text: Any, begin: int, end: int) -> int:
 def _repeats(text: Any, spans: Ints, first: int, last: int) -> bool:
     """Whether the last token equals an earlier one. The id 7 equals the id "7"."""
     quoted = int(text[spans[last, 0]] == _QUOTE)
-    begin, end = spans[last, 0] + quoted, spans[last, 1] - quoted
+    begin = spans[last, 0] + quoted
+    end = spans[last, 1] - quoted
     for other in range(first, last):
         quoted = int(text[spans[other, 0]] == _QUOTE)
-        shift, at = spans[other, 0] + quoted - begin, end
+        shift = spans[other, 0] + quoted - begin
+        at = end
         if spans[other, 1] - quoted == end + shift:
             while at > begin and text[at - 1] == text[at - 1 + shift]:
                 at -= 1

@@ -19,7 +19,8 @@ OVERHEAD_BYTES = 2000
 # No answer is more than so many times as long as its request.
 MOST_GROWTH = 48
 # Each of these takes a record of its own, and all must fit into one transaction's time.
-MOST_BAD_ROWS, MOST_HOLDS = 10_000, 100_000
+MOST_BAD_ROWS = 10_000
+MOST_HOLDS = 100_000
 _ROW_BYTES = 130  # of a use in an Arrow answer, with every period and besides its names
 _RELEASE_BYTES = 200  # of a use in a hold's outcome, besides its name
 

@@ -63,7 +63,8 @@ def as_arrow(table: Any, name: str) -> pa.Table:
 
 def _from_pandas(frame: Any) -> pa.Table:
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    names, columns = [], []
+    names = []
+    columns = []
     for name, series in (frame.reset_index(levels) if levels else frame).items():
         names.append(str(name))
         try:
@@ -93,7 +94,8 @@ def parquet_table(file: File, source: pa.NativeFile) -> ChunkedTable:
     """A Parquet file, read page by page however large its row groups are."""
     with _guard(file):
         first = pq.ParquetFile(source)
-        schema, total = first.schema_arrow, first.metadata.num_rows
+        schema = first.schema_arrow
+        total = first.metadata.num_rows
 
     def batches(names: list[str], encoded: list[str]) -> Iterator[pa.RecordBatch]:
         reader = pq.ParquetFile(
@@ -181,7 +183,8 @@ def _chunk_rows(columns: Sequence[object]) -> int:
 
 
 def _flat(table: pa.Table, position: int) -> pa.Array:
-    column, field = table.column(position), table.field(position)
+    column = table.column(position)
+    field = table.field(position)
     column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     # Arrow knows this type only once pandas has made one. Else it gives bare counts of periods.
     if getattr(field.type, "extension_name", "") == "pandas.period":
@@ -222,12 +225,14 @@ def _resized(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Table]
     for batch in batches:
         if held and batch.schema != held[0].schema:
             yield pa.Table.from_batches(held)
-            held, rows = [], 0
+            held = []
+            rows = 0
         for begin in range(0, len(batch), size):
             held.append(batch.slice(begin, size))
             rows += len(held[-1])
             if 4 * rows >= size:
                 yield pa.Table.from_batches(held)
-                held, rows = [], 0
+                held = []
+                rows = 0
     if held:
         yield pa.Table.from_batches(held)

@@ -32,7 +32,8 @@ def table_requests(
     unknown: Unknown = "error",
 ) -> NamedBatch:
     """The requests of a pandas, Polars or Arrow table. Any fault is an InputError."""
-    table, lookup = as_arrow(table, place), ResourceIndex(index, unknown)
+    table = as_arrow(table, place)
+    lookup = ResourceIndex(index, unknown)
     reader = RowReader(memory_table(table, place), dialect, lookup)
     chunk = whole_chunk(table, place, reader.positions)
     rows, _ = reader.read(chunk, failing(chunk.place))
@@ -43,7 +44,8 @@ def table_requests(
     codes = codes_of(requests.ids.dictionary_encode())
     if len(repeats := np.flatnonzero(codes != np.arange(len(codes)))):
         again = repeats[0]
-        here, first = rows.place(starts[again]), rows.place(starts[codes[again]])
+        here = rows.place(starts[again])
+        first = rows.place(starts[codes[again]])
         raise not_adjacent(here, requests.ids[again].as_py(), first)
     return requests
 
@@ -56,7 +58,8 @@ def split_bad(
     Rows count from zero. As in JSON, a resource may be unknown, an id may come again, and a time
     that is a number is in seconds. A table that is wrong as a whole raises InputError.
     """
-    place, lookup = "the message", ResourceIndex(index, "skip")
+    place = "the message"
+    lookup = ResourceIndex(index, "skip")
     try:
         table.validate(full=True)  # Arrow trusts the offsets that it reads
         chunked = memory_table(table, place)
@@ -93,14 +96,16 @@ def requests_table(requests: NamedBatch, names: pa.Array | Sequence[str]) -> pa.
     Names go in dictionaries of just those used. For a smaller table, slice the requests.
     """
     batch = requests.batch.compact()
-    offered, used = np.diff(batch.option_start), np.diff(batch.use_start)
+    offered = np.diff(batch.option_start)
+    used = np.diff(batch.use_start)
     # A request with no options takes one row, and so does an option with no uses.
     option = _padded(batch.option_start[:-1], offered)
     request = np.repeat(np.arange(batch.size), np.maximum(offered, 1))
     uses = np.append(used, 0)[option]
     use = _padded(batch.use_start[option], uses)
     option, request = (np.repeat(each, np.maximum(uses, 1)) for each in (option, request))
-    options, amounts = pa.array(option, mask=option < 0), pa.array(use, mask=use < 0)
+    options = pa.array(option, mask=option < 0)
+    amounts = pa.array(use, mask=use < 0)
     first = requests.batch.option_start[0]
     columns = {
         "request": _encoded(request, requests.ids),

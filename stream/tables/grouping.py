@@ -50,7 +50,8 @@ def group(rows: Rows, lookup: ResourceIndex, fail: Fail) -> tuple[NamedBatch, In
     Where the rows tell what was served, a request keeps only that option.
     """
     starts = run_starts(rows.request)
-    codes, resource = _frozen(codes_of(rows.option)), _frozen(rows.resource)
+    codes = _frozen(codes_of(rows.option))
+    resource = _frozen(rows.resource)
     reward, amount, time = map(_frozen, (rows.reward, rows.amount, rows.time))
     faults = np.zeros(rows.size, np.int8)
     option_of, option_start, first_row, use_start = _find_options(

@@ -48,7 +48,8 @@ class MissingColumns(InputError):
 
     def __init__(self, faults: Sequence[str], flags: Sequence[str] = ()) -> None:
         super().__init__(faults, flags)
-        self.faults, self.flags = faults, flags
+        self.faults = faults
+        self.flags = flags
 
     def __str__(self) -> str:
         cure = f"If these are right, add: {' '.join(dict.fromkeys(self.flags))}"
@@ -125,7 +126,8 @@ def likely(others: Sequence[str], absent: Collection[str]) -> dict[str, str]:
 
 def misspelt(header: str, ours: str) -> bool:
     """Whether a header is our name but for a slip, a unit in brackets or a last word like `id`."""
-    header, ours = _stem(header), _stem(ours)
+    header = _stem(header)
+    ours = _stem(ours)
     return sorted(header) == sorted(ours) or bool(difflib.get_close_matches(header, [ours], 1, 0.8))
 
 

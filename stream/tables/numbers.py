@@ -86,7 +86,8 @@ class Numbers:
             points, commas = (flags(pc.match_substring(text, sign)) for sign in ".,")
             good &= ~commas if self._point_is_usual else ~(points | commas)
             if (good & points).any():
-                self._mark, self._reason = ".", f"as in {text.filter(good & points)[0].as_py()!r}"
+                self._mark = "."
+                self._reason = f"as in {text.filter(good & points)[0].as_py()!r}"
         for row in np.flatnonzero(~good & flags(text.is_valid())).tolist():
             fail(row, f"{what} {given[row].as_py()!r} {self._cause(text[row : row + 1])}")
         text = pc.if_else(good, text, pa.scalar(None, pa.string()))
@@ -104,7 +105,8 @@ class Numbers:
             # Where these signs come first and commas part the fields, $1,200 has one reading.
             grouped = given.filter(pc.match_substring_regex(given, r"^-?[$£¥]\d+,\d{3}$"))
             if len(grouped):
-                self._mark, self._reason = ".", f"as in {grouped[0].as_py()!r}"
+                self._mark = "."
+                self._reason = f"as in {grouped[0].as_py()!r}"
 
     def _cause(self, cell: pa.Array) -> str:
         point, comma = (_spelled(cell, mark)[0] for mark in ".,")

@@ -54,11 +54,13 @@ class ResourceIndex:
 
     def positions(self, column: pa.DictionaryArray, place: Place) -> Indices:
         """A position for each cell, with NO_RESOURCE for an empty one."""
-        names, codes = column.dictionary, codes_of(column)
+        names = column.dictionary
+        codes = codes_of(column)
         kept = len(self._names) if extends(names, self._names) else 0
         found = map(self.index.get, names[kept:].to_pylist(), repeat(UNKNOWN))
         new = np.fromiter(chain(found, [NO_RESOURCE]), np.int32)  # the last serves code -1
-        self._names, self._table = names, np.concatenate([self._table[:kept], new])
+        self._names = names
+        self._table = np.concatenate([self._table[:kept], new])
         positions = self._table.take(codes)
         strange = np.flatnonzero(positions == UNKNOWN)
         if not len(strange):

@@ -113,7 +113,8 @@ def whole_requests(
 
     A request that outlasts a chunk goes to `check`, so a log with a single id is never all loaded.
     """
-    held, held_done = None, 0.0
+    held = None
+    held_done = 0.0
     for rows, done in chunks:
         if held is not None and rows.size:
             carried = _leading(rows.request, held.request[-1])
@@ -125,7 +126,8 @@ def whole_requests(
             else:
                 check(held)
         if rows.size:
-            held, held_done = rows, done
+            held = rows
+            held_done = done
     if held is not None:
         yield held, held_done
 

@@ -28,7 +28,8 @@ class Layout(NamedTuple):
 
 def find_layout(chunked: ChunkedTable, dialect: Dialect, lookup: ResourceIndex) -> Layout:
     """A log is wide if it is said to be, or if it lacks the long columns and names a resource."""
-    name, header = chunked.name, chunked.header
+    name = chunked.name
+    header = chunked.header
     wanted = [column for column in COLUMNS if not (dialect.wide and column in _LONG)]
     columns = headers.locate(name, header, wanted, dialect.columns)
     wide = not columns.keys() & _LONG

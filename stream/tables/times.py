@@ -85,7 +85,8 @@ class Times:
 
     def read_dates(self, column: pa.Array, what: str, fail: Fail) -> list[date | float | None]:
         """As `read`, with a date for a cell that gives no time of day, and None for no value."""
-        zone, found = self._dialect.zone, list[date | float | None]()
+        zone = self._dialect.zone
+        found = list[date | float | None]()
         for cell, seconds in zip(column.to_pylist(), self.read(column, what, fail), strict=True):
             if math.isnan(seconds):
                 found.append(None)
@@ -175,7 +176,8 @@ class Times:
         if match is None:
             moment = datetime.fromisoformat(cell)
             return moment.replace(tzinfo=moment.tzinfo or self._dialect.zone).timestamp()
-        hour, second = int(match["hour"] or 0), float((match["second"] or "0").replace(",", "."))
+        hour = int(match["hour"] or 0)
+        second = float((match["second"] or "0").replace(",", "."))
         if match["half"]:
             if not 1 <= hour <= 12:
                 raise ValueError(cell)

@@ -16,7 +16,8 @@ Fail = Callable[[int, str], None]
 
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _NO_TEXT = pa.scalar(None, pa.string())
-_TRUE, _FALSE = ("true", "yes", "1", "1.0", "y", "t", "x"), ("false", "no", "0", "0.0", "n", "f")
+_TRUE = ("true", "yes", "1", "1.0", "y", "t", "x")
+_FALSE = ("false", "no", "0", "0.0", "n", "f")
 
 
 class ColumnError(Exception):
@@ -146,7 +147,8 @@ class Encoder:
         if not (len(self._given) and extends(given, self._given)):
             self._tidy = self._encoded(given)
         elif len(given) > len(self._given):
-            old, new = self._tidy, self._encoded(given[len(self._given) :])
+            old = self._tidy
+            new = self._encoded(given[len(self._given) :])
             if pc.any(pc.is_in(old.dictionary, new.dictionary)).as_py():
                 self._tidy = self._encoded(given)
             else:

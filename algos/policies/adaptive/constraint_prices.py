@@ -24,12 +24,18 @@ from shadowprice.algos.policies.adaptive.volume import requests_left
 @kernel
 def step(state: State, frame: Frame) -> None:
     """Step every row's price over the requests since the last step, and pass it to resources."""
-    clock, job, rows, terms = frame.clock[0], state.job[0], state.rows, state.terms
-    requests, ahead = clock.requests - job.stepped_at, requests_left(state.curve, clock)
+    clock = frame.clock[0]
+    job = state.job[0]
+    rows = state.rows
+    terms = state.terms
+    requests = clock.requests - job.stepped_at
+    ahead = requests_left(state.curve, clock)
     if requests <= 0 or math.isinf(ahead):
         return
     job.stepped_at = clock.requests
-    point, reach, out = state.scratch[0], state.scratch[1], state.scratch[2]
+    point = state.scratch[0]
+    reach = state.scratch[1]
+    out = state.scratch[2]
     over = clock.requests / (clock.requests + ahead)
     for r in range(len(rows)):
         point[r] = _measure(rows[r], r, state, frame, over) / over
@@ -76,8 +82,10 @@ def _measure(row: Row, r: int, state: State, frame: Frame, over: float) -> float
     terms = state.terms
     z = flow = offered = squares = earned = 0.0
     for entry in range(terms.row_start[r], terms.row_start[r + 1]):
-        resource, weight = terms.row_resource[entry], terms.row_weight[entry]
-        cell, track = state.cells[resource], state.tracks[resource]
+        resource = terms.row_resource[entry]
+        weight = terms.row_weight[entry]
+        cell = state.cells[resource]
+        track = state.tracks[resource]
         spent = billed(track, frame.life[resource]) / frame.rules[resource].resolution
         z += weight * spent
         flow += abs(weight) * spent
@@ -85,7 +93,8 @@ def _measure(row: Row, r: int, state: State, frame: Frame, over: float) -> float
         squares += weight * weight * cell.total * cell.size
         earned += cell.total * cell.worth if track.updates > 1 else 0.0
     if offered > 0:
-        row.size, row.worth = squares / offered, earned / offered
+        row.size = squares / offered
+        row.worth = earned / offered
         total = max(flow / over, terms.row[r].low)
         row.span = 1 + total * min(over, 1 - over) / row.size
     return z
@@ -94,7 +103,10 @@ def _measure(row: Row, r: int, state: State, frame: Frame, over: float) -> float
 @inline
 def _set_worths(state: State, slope: Floats) -> None:
     """Add to each row's worth what its objective pays, and what requests earn elsewhere."""
-    rows, terms, job, paid = state.rows, state.terms, state.job[0], 0.0
+    rows = state.rows
+    terms = state.terms
+    job = state.job[0]
+    paid = 0.0
     for r in range(len(rows)):
         term = terms.row[r]
         if terms.block_kind[term.block] == MINIMUM:
@@ -120,7 +132,8 @@ def _set_worths(state: State, slope: Floats) -> None:
 @inline
 def _level_joint_blocks(terms: Terms, reach: Floats) -> None:
     for block in range(len(terms.block_kind)):
-        first, end = terms.block_start[block], terms.block_start[block + 1]
+        first = terms.block_start[block]
+        end = terms.block_start[block + 1]
         furthest = 0.0
         for r in range(first, end):
             furthest = max(furthest, reach[r])

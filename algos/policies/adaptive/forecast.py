@@ -29,14 +29,17 @@ def coming(
     problem: ProblemSpec, outlook: Outlook, sample: Batch, cuts: Floats, fit: Fit
 ) -> tuple[Batch, Floats]:
     """Requests and their weights. Each stretch between two cuts gets all the data that fits it."""
-    batches, weights, sample = [], [np.zeros(0)], _tamed(sample, sample)
+    batches = []
+    weights = [np.zeros(0)]
+    sample = _tamed(sample, sample)
     for begin, end in pairwise(cuts):
         low, high = outlook.until(np.array([begin, end]))
         if problem.history and fit.trust > 0:
             if problem.history_by_time:
                 batch, weight = problem.history.during(begin, end)
             else:
-                done, horizon = outlook.requests, problem.horizon
+                done = outlook.requests
+                horizon = problem.horizon
                 batch, weight = problem.history.portion(
                     (done + low) / horizon, (done + high) / horizon
                 )
@@ -55,7 +58,8 @@ def coming(
 
 def newcomers(outlook: Outlook, sample: Batch) -> Flags:
     """The resources that began well after the sample did, which therefore understates them."""
-    now, spanned = outlook.times[0], sample.size
+    now = outlook.times[0]
+    spanned = sample.size
     if outlook.cyclic and sample.size:
         spanned = outlook.requests * (now - sample.time[0]) / (now - outlook.first)
     oldest = sample.resource[: int(tuning.GROWTH * len(sample.resource))]
@@ -88,8 +92,10 @@ def _like(sample: Batch, outlook: Outlook, times: Floats) -> tuple[Batch, Floats
     wanted = np.where(7 * sizes[wanted] > sizes[other], wanted, other)
     wanted[sizes[wanted] == 0] = STRATA
     slots = np.bincount(wanted, minlength=STRATA + 1)
-    used, ends = np.flatnonzero(slots), np.cumsum(sizes)
-    picked, which = ranges((ends - sizes)[used], ends[used]), np.repeat(used, sizes[used])
+    used = np.flatnonzero(slots)
+    ends = np.cumsum(sizes)
+    picked = ranges((ends - sizes)[used], ends[used])
+    which = np.repeat(used, sizes[used])
     slot = np.cumsum(slots)[which] - 1 - (picked * _GOLDEN % 1 * slots[which]).astype(int)
     time = times[np.argsort(wanted, kind="stable")][slot]
     return sample.take(members[picked])._replace(time=time), slots[which] / (
@@ -105,20 +111,24 @@ def fit_of(problem: ProblemSpec, history: History, outlook: Outlook, end: float)
     else:
         past, weights = history.portion(0.0, outlook.requests / problem.horizon)
         weights *= outlook.requests / (weights.sum() or 1.0)
-    past, cells = past.above_worst() if problem.must_choose else past, outlook.cells
-    uses, known = np.diff(past.use_start), past.resource != UNKNOWN
+    past = past.above_worst() if problem.must_choose else past
+    cells = outlook.cells
+    uses = np.diff(past.use_start)
+    known = past.resource != UNKNOWN
     reward = np.abs(_tamed(past, past).reward)
     offered, earned, squares = (
         sums(past.resource[known], (past.by_use(weights) * x)[known], len(cells))
         for x in (past.amount, np.repeat(reward / np.maximum(uses, 1), uses), past.amount**2)
     )
-    both, expected = (cells["worth"] > 0) & (earned > 0), weights.sum()
+    both = (cells["worth"] > 0) & (earned > 0)
+    expected = weights.sum()
     level = cells["worth"] @ (offered * both) / (earned @ both) if both.any() else 1.0
     prior = tuning.HISTORY_PRIOR * outlook.until(end) + tuning.EVIDENCE
     ratios = (np.array([outlook.requests, level * expected]) + prior) / (expected + prior)
     # The share of offers that went to other resources, beyond chance. Requests come in bunches.
     size = np.where(offered > 0, squares / np.maximum(offered, 1e-300), cells["size"]) + 1e-300
-    real, due = cells["total"] / size, offered / size * (outlook.requests + 1) / (expected + 1)
+    real = cells["total"] / size
+    due = offered / size * (outlook.requests + 1) / (expected + 1)
     mix = np.maximum(np.abs(real - due) - 6 * np.sqrt(real + due), 0).sum() / (due.sum() + 1)
     trust = np.clip(2 - 2 * max(*np.abs(np.log(ratios)), mix) / tuning.MISFIT, 0, 1)
     return Fit(float(trust), *ratios.tolist())

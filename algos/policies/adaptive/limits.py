@@ -21,12 +21,18 @@ SLACK = 2.0  # the target of a resource with plenty. Above 1, its price falls wh
 @inline
 def targets(state: State, frame: Frame, resource: int, floor: Floor) -> tuple[float, float]:
     """The share of offers that the budget and the caps allow, and the one that the floor needs."""
-    cell, track, job = state.cells[resource], state.tracks[resource], state.job[0]
-    clock, rule, life = frame.clock[0], frame.rules[resource], frame.life[resource]
-    most, least = SLACK, 0.0
+    cell = state.cells[resource]
+    track = state.tracks[resource]
+    job = state.job[0]
+    clock = frame.clock[0]
+    rule = frame.rules[resource]
+    life = frame.life[resource]
+    most = SLACK
+    least = 0.0
     margin = 2 * math.sqrt(cell.scatter) + max(1 - cell.price / (cell.worth or 1.0), 0.0)
     alike = 1 / (1 + (margin / tuning.ALIKE) ** 4)
-    ahead, by_time = requests_left(state.curve, clock), math.isfinite(clock.end)
+    ahead = requests_left(state.curve, clock)
+    by_time = math.isfinite(clock.end)
     if math.isfinite(rule.end):
         flight = requests_until(state.curve, clock, rule.end)
         ahead, by_time = (flight, True) if flight < ahead or ahead == 0 else (ahead, by_time)
@@ -64,7 +70,8 @@ def targets(state: State, frame: Frame, resource: int, floor: Floor) -> tuple[fl
             rounds = tuning.EVIDENCE * frame.loop[0].lag
             if whole < rounds:
                 # Shards hear too late to steer within such a window, so aim at many as one.
-                requests, left = rounds, book.budget / rule.resolution / (1 - track.refund)
+                requests = rounds
+                left = book.budget / rule.resolution / (1 - track.refund)
                 left *= rounds / (whole * lead)
             offers = _offers(state, clock, resource, 1 + slot, window.start, requests)
             if math.isfinite(requests) and left * lead < most * (offers + cell.size):
@@ -78,7 +85,8 @@ def _offers(
     state: State, clock: Record, resource: int, limit: int, opened: float, requests: float
 ) -> float:
     """The amount to be offered in so many requests: by the plan, or else at the mean rate."""
-    job, rate = state.job[0], state.rates[resource]
+    job = state.job[0]
+    rate = state.rates[resource]
     if not (job.gap and rate.until[limit]):
         return float(requests * state.cells[resource].total / max(state.tracks[resource].age, 1.0))
     since = min(clock.requests - job.planned_at, job.gap) * (opened <= job.planned_time)
@@ -88,7 +96,8 @@ def _offers(
 @inline
 def _span(cell: Cell, done: float, left: float, offers: float) -> float:
     # What was spent before the policy began to watch has taught it nothing.
-    done, elapsed = min(max(done, 0.0), cell.total), cell.total / (cell.total + offers)
+    done = min(max(done, 0.0), cell.total)
+    elapsed = cell.total / (cell.total + offers)
     return (
         1
         + min(max(done, (done + left) * max(elapsed, tuning.LEAST_SHARE)), max(left, 0.0))
@@ -99,7 +108,8 @@ def _span(cell: Cell, done: float, left: float, offers: float) -> float:
 @inline
 def observe_holds(track: Track, life: Record, size: float) -> None:
     """Learn how much of what is held comes back. Rare bills, such as clicks, need a long memory."""
-    closed, released = life.closed - track.closed, life.released - track.released
+    closed = life.closed - track.closed
+    released = life.released - track.released
     # An overrun ends its hold early, so those that are still open speak against it.
     track.refund = released / (closed + size + (life.charged - life.closed) * (released < 0))
     forgotten = max(1 - math.sqrt(tuning.MEMORY * size * life.closed) / closed, 0.0)

@@ -42,7 +42,8 @@ class Outlook(NamedTuple):
 def _offers(state: State) -> tuple[int, Floats, float]:
     """A stride, the offers so far of each resource at it, and the samples that all would fill."""
     every = -(-len(state.cells) // 1000)
-    cells, age = state.cells[::every], state.tracks["age"][::every].max()
+    cells = state.cells[::every]
+    age = state.tracks["age"][::every].max()
     offers = cells["total"] / np.maximum(cells["size"], 1e-300)
     return every, offers, (every * offers.sum() + age) / tuning.SAMPLE_USES
 
@@ -59,17 +60,22 @@ def worth_sampling(state: State) -> bool:
 
 def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Outlook | None:
     """Forecast the volume and set the next plan's time. Give an outlook if one is wanted now."""
-    clock, tracks, windows = frame.clock[0], state.tracks, frame.windows
-    requests, seen = clock["requests"], clock["requests"] - job.overlooked
+    clock = frame.clock[0]
+    tracks = state.tracks
+    windows = frame.windows
+    requests = clock["requests"]
+    seen = clock["requests"] - job.overlooked
     if math.isfinite(clock["now"]):
         _forecast_volume(problem, state, job, clock)
     cyclic = job.counting > 0 and clock["now"] - job.since > DAY
     by_time = problem.dated or (cyclic and not problem.history)
-    times, counts = state.curve["time"].copy(), state.curve["requests"].copy()
+    times = state.curve["time"].copy()
+    counts = state.curve["requests"].copy()
     if not by_time:
         times = np.array([requests, max(min(problem.horizon, UNLIMITED), requests + 1)], float)
         counts = times - requests
-    now, end = times[0], problem.end
+    now = times[0]
+    end = problem.end
     if math.isinf(end) and requests < problem.horizon < math.inf:
         end = float(np.interp(problem.horizon - requests, counts, times))
     end = end if end > now else math.inf
@@ -100,7 +106,8 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
         if not by_time:  # there is no forecast to renew either
             job.due_requests = max(job.due_requests, requests + seen)
         return None
-    soon, cells = min(soon, job.due_time), state.cells.copy()
+    soon = min(soon, job.due_time)
+    cells = state.cells.copy()
     cells["total"] += cells["offered"]
     cells["worth"] *= tracks["updates"] > 1
     age = np.maximum(tracks["age"] + np.maximum(requests - tracks["last"], 0), 1)
@@ -112,22 +119,27 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
 def _limits(
     problem: ProblemSpec, tracks: Records, frame: Frame, soon: float, end: float
 ) -> tuple[Floats, Floats, Floats]:
-    books, ends = np.stack([frame.life, *frame.capped[: len(frame.windows)]]), frame.windows["end"]
+    books = np.stack([frame.life, *frame.capped[: len(frame.windows)]])
+    ends = frame.windows["end"]
     seconds = np.array([period.seconds for period in problem.periods])
     more = np.ceil((soon - ends) / seconds).clip(0)
     deadline = np.minimum(np.append(end, ends + more * seconds)[:, None], frame.rules["end"])
-    whole, unit = books["budget"] / (1 - tracks["refund"]), frame.rules["resolution"]
+    whole = books["budget"] / (1 - tracks["refund"])
+    unit = frame.rules["resolution"]
     left = limits.left_of(tracks, books["budget"], books) + np.append(0, more)[:, None] * whole
     left[books["budget"] == UNLIMITED] = np.inf
     return deadline.clip(max=end), left / unit, whole / unit
 
 
 def _forecast_volume(problem: ProblemSpec, state: State, job: Job, clock: Record) -> None:
-    now, first = clock["now"], clock["first"]
+    now = clock["now"]
+    first = clock["first"]
     offset = datetime.fromtimestamp(now, problem.zone).utcoffset()
     job.utc_offset = offset.total_seconds() if offset else 0.0
     if not job.counting:
-        job.counting, job.since, job.counted = 1, now, clock["requests"] - 1
+        job.counting = 1
+        job.since = now
+        job.counted = clock["requests"] - 1
         job.hour = (now + job.utc_offset) // HOUR
     volume.count(state.hours, state.job[0], clock)
     # Requests that all have one time give no rate, unless the job's start does.

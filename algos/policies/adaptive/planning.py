@@ -25,11 +25,15 @@ from shadowprice.algos.policies.adaptive.outlook import Outlook
 
 def plan(problem: ProblemSpec, outlook: Outlook, sample: Batch) -> Arrays:
     """Prices, the offers that speak for each, and fields of `Rate` and `Job`."""
-    cells, now, floors = outlook.cells, outlook.times[0], problem.floors
-    floored, limited = problem.terms.row_resource[:floors], outlook.left < np.inf
+    cells = outlook.cells
+    now = outlook.times[0]
+    floors = problem.floors
+    floored = problem.terms.row_resource[:floors]
+    limited = outlook.left < np.inf
     limited[0, problem.terms.row_resource] = True
     deadlines = np.where(limited & (outlook.deadline > now), outlook.deadline, np.inf)
-    firsts, last = deadlines.min(axis=1), deadlines.max(where=deadlines < np.inf, initial=now)
+    firsts = deadlines.min(axis=1)
+    last = deadlines.max(where=deadlines < np.inf, initial=now)
     if last == now:
         return {}
     fit = fit_of(problem, problem.history, outlook, last) if problem.history else Fit()
@@ -39,7 +43,8 @@ def plan(problem: ProblemSpec, outlook: Outlook, sample: Batch) -> Arrays:
     if not weights.any():
         return {}
     batch, limits = _limits(problem, outlook, batch, last)
-    spent, terms = np.resize(outlook.spent, len(limits)), _elastic(problem, outlook)
+    spent = np.resize(outlook.spent, len(limits))
+    terms = _elastic(problem, outlook)
     each = cells["price"].clip(0) / (outlook.left < np.inf).sum(axis=0).clip(1)
     rows = np.append(cells["price"][floored].clip(max=0), outlook.rows["price"])
     start = Prices(np.resize(each, len(limits)), rows)
@@ -65,21 +70,25 @@ def _limits(
     problem: ProblemSpec, outlook: Outlook, batch: Batch, last: float
 ) -> tuple[Batch, Floats]:
     """The forecast with a use of each limit that an option touches, and what is left of those."""
-    deadline, left, size = outlook.deadline, outlook.left, outlook.cells["size"]
+    deadline = outlook.deadline
+    left = outlook.left
+    size = outlook.cells["size"]
     batch = batch.above_worst() if problem.must_choose else batch
     batch = (
         problem.in_flight(batch) if problem.flighted or problem.column("paused").any() else batch
     )
     usable = np.append(left[0] >= tuning.ALIKE * size, False)[batch.resource]
     batch = batch._replace(resource=np.where(usable, batch.resource, np.int32(UNKNOWN)))
-    limits, caps = [np.where(deadline[0] < np.inf, left[0], np.inf), *left[1:]], []
+    limits = [np.where(deadline[0] < np.inf, left[0], np.inf), *left[1:]]
+    caps = []
     for at, period in enumerate(problem.periods, 1):
         later = deadline[0].clip(max=last) - np.maximum(deadline[at], problem.column("start"))
         # Months differ in length, and so do days when the clocks change.
         windows = np.ceil(later / period.seconds - 0.1).clip(1)
         # By chance, a window is left with 1/√2π standard deviations of its cap.
         whole = (outlook.whole[at] - np.sqrt(outlook.whole[at] * size / (2 * np.pi))).clip(0)
-        groups, offset = STRATA if period.seconds < DAY else 1, outlook.job.utc_offset
+        groups = STRATA if period.seconds < DAY else 1
+        offset = outlook.job.utc_offset
         hours = np.arange(min(deadline[at].max(), last - 1), last, HOUR)
         time = batch.by_use(batch.time)
         shares = np.bincount(stratum(hours + offset) % groups, minlength=groups) / len(hours)
@@ -94,11 +103,14 @@ def _limits(
 def _elastic(problem: ProblemSpec, outlook: Outlook) -> Terms:
     """The terms, with the rising penalty that the descent has in place of each hard floor."""
     terms = problem.terms
-    row, kind = terms.row.copy(), terms.block_kind.copy()
+    row = terms.row.copy()
+    kind = terms.block_kind.copy()
     hard = np.flatnonzero(row["hard"][: problem.floors])
     size = outlook.cells["size"][terms.row_resource[hard]]
     price = hard_price(outlook.job.value, np.where(size > 0, size, 1.0))
-    kind[hard], row["hard"][hard], row["weight"][hard] = PENALTY, False, price
+    kind[hard] = PENALTY
+    row["hard"][hard] = False
+    row["weight"][hard] = price
     row["quadratic"][hard] = (tuning.HARD_PRICE - 1) * price / (2 * row["low"][hard])
     return terms._replace(row=row, block_kind=kind)
 
@@ -113,7 +125,8 @@ def _rates(
     trust: float,
 ) -> tuple[Floats, Arrays]:
     """The offers in the forecast by limit and resource, and the fields of `Rate`."""
-    own, size = outlook.cells["total"] / outlook.age, outlook.cells["size"]
+    own = outlook.cells["total"] / outlook.age
+    size = outlook.cells["size"]
     ahead = outlook.until(outlook.deadline.clip(max=last)).clip(1e-9)
     amount = batch.by_use(weights) * batch.amount
     columns = np.ones(len(amount)), amount, amount * np.repeat(share, np.diff(batch.use_start))
@@ -131,6 +144,7 @@ def _rates(
     noise = (own + change.clip(0)) * size / ahead * (weights @ weights / weights.sum())
     clear = 1 - noise / np.maximum(np.maximum(change**2, noise), 1e-300)
     rate = (own + change * np.maximum(clear, trust)) / lean + NEGLIGIBLE * (own > 0)
-    until, near = np.zeros((len(own), 1 + len(PERIODS))), outlook.until(soon)
+    until = np.zeros((len(own), 1 + len(PERIODS)))
+    near = outlook.until(soon)
     until[:, : len(rate)] = rate.T
     return counts, {"soon": offers_soon[0] / near if near else rate[0], "until": until}

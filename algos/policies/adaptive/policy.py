@@ -58,7 +58,9 @@ def _take(state: State, frame: Frame, resource: int, amount: float) -> None:
 
 @inline
 def _learn(state: State, frame: Frame, reward: float) -> None:
-    loop, clock, job = frame.loop[0], frame.clock[0], state.job[0]
+    loop = frame.loop[0]
+    clock = frame.clock[0]
+    job = state.job[0]
     job.staked += loop.stake
     if loop.is_shard:
         return
@@ -104,7 +106,8 @@ class Adaptive(Policy):
     SAMPLE_BY_HOUR = SPREADS_TIES = RELATIVE_REWARDS = True
 
     def __init__(self, problem: ProblemSpec, options: Mapping[str, str]) -> None:
-        size, self.problem = len(problem.resources), problem
+        size = len(problem.resources)
+        self.problem = problem
         terms = problem.terms.select(np.arange(problem.terms.size) >= problem.floors)
         if terms.size:
             require_end(problem, "an objective or a constraint")
@@ -119,14 +122,18 @@ class Adaptive(Policy):
             floors[at] = row["low"], math.inf if row["hard"] else row["weight"], row["quadratic"]
         sizes = {Cell: size, Track: size, Row: terms.size, Job: 1}
         cells, tracks, rows, job = (records(n, *kind.__annotations__) for kind, n in sizes.items())
-        hours, curve = records(volume.HOURS, "requests"), records(volume.KNOTS, "time", "requests")
-        rates, scratch = aligned(size, _RATE), np.zeros((3, terms.size))
+        hours = records(volume.HOURS, "requests")
+        curve = records(volume.KNOTS, "time", "requests")
+        rates = aligned(size, _RATE)
+        scratch = np.zeros((3, terms.size))
         self.state = State(cells, tracks, rates, rows, job, hours, curve, floors, terms, scratch)
         self.job: Job = job.view(np.recarray)[0]
-        self.job.trust, self.job.volume = float(problem.history is not None), 1.0
+        self.job.trust = float(problem.history is not None)
+        self.job.volume = 1.0
 
     def extend(self, problem: ProblemSpec) -> bool:
-        names, size = self.BY_RESOURCE + ("floors",) * bool(problem.floors), len(problem.names)
+        names = self.BY_RESOURCE + ("floors",) * bool(problem.floors)
+        size = len(problem.names)
         tables = {name: grown(getattr(self.state, name), size) for name in names}
         self.problem, self.state = problem, self.state._replace(**tables)
         return True
@@ -140,7 +147,8 @@ class Adaptive(Policy):
         return functools.partial(unchecked(_decide, self.state, frame, batch, choice), self.state)
 
     def drain(self, reward: float, requests: int) -> Statistics:
-        staked, self.job.staked = self.job.staked, 0.0
+        staked = self.job.staked
+        self.job.staked = 0.0
         return super().drain(reward, requests)._replace(staked=staked)
 
     def absorb(self, frame: Frame, statistics: Statistics) -> None:
@@ -156,14 +164,16 @@ class Adaptive(Policy):
         return np.array(self.state.cells["price"] + self.state.cells["extra"])
 
     def edited(self, frame: Frame, resources: Ints) -> None:
-        cells, tracks = self.state.cells, self.state.tracks
+        cells = self.state.cells
+        tracks = self.state.tracks
         cells["due"][resources] = 0
         tracks["last"][resources[cells["total"][resources] == 0]] = frame.clock["requests"][0]
 
     def restore(self, saved: Arrays, rows: bool = True) -> None:
         super().restore(migrated(saved, self.problem), rows)
         # The floors and rows may have changed since, and those that are gone leave no price.
-        cells, floorless = self.state.cells, self.problem.column("floor") == 0
+        cells = self.state.cells
+        floorless = self.problem.column("floor") == 0
         for column in (cells["price"], cells["lowest"]):
             column[floorless & (column < 0)] = 0
         cells["extra"] = 0
@@ -192,7 +202,8 @@ class Adaptive(Policy):
         for table, fields in ((rates, solved["rates"]), (job, solved["job"])):
             for key, value in fields.items():
                 table[key] = value
-        offers, terms = solved["offers"], self.state.terms
+        offers = solved["offers"]
+        terms = self.state.terms
         weight = offers / (offers + tuning.EVIDENCE + np.sqrt(tracks["span"]))
         # After a shift, the sample is of other traffic.
         weight /= np.maximum(tracking.surprise(tracks) - 1, 1)

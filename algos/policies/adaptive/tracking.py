@@ -19,9 +19,13 @@ from shadowprice.algos.policies.adaptive.state import Cell, Job, State, Track
 @kernel
 def update(state: State, frame: Frame, resource: int) -> None:
     """Use up a cell's statistics, and work out its target and its step again."""
-    cell, track, job = state.cells[resource], state.tracks[resource], state.job[0]
-    loop, clock = frame.loop[0], frame.clock[0]
-    rule, life = frame.rules[resource], frame.life[resource]
+    cell = state.cells[resource]
+    track = state.tracks[resource]
+    job = state.job[0]
+    loop = frame.loop[0]
+    clock = frame.clock[0]
+    rule = frame.rules[resource]
+    life = frame.life[resource]
     floor = state.floors[resource if len(state.floors) > 1 else 0]
     if clock.now < rule.start or clock.now >= rule.end:
         cell.step = cell.decay = 0.0
@@ -37,7 +41,8 @@ def update(state: State, frame: Frame, resource: int) -> None:
         _learn_lift(cell, track, job, youth / max(len(state.cells), tuning.EVIDENCE), uses)
         most, least = limits.targets(state, frame, resource, floor)
         if rule.asap:
-            most, cell.price = limits.SLACK, min(cell.price, 0.0)
+            most = limits.SLACK
+            cell.price = min(cell.price, 0.0)
         if clock.requests > 1:
             _follow_guess(cell, track, job, most, youth)
         short = least > 0 and (cell.price, cell.used) < (0.0, least * cell.offered)
@@ -70,7 +75,8 @@ def _observe(cell: Cell, track: Track, job: Job, clock: Record) -> None:
     cell.size += (cell.squares - cell.size * cell.offered) / cell.total
     if cell.earned == 0:
         return
-    worth, track.updates = cell.earned / cell.offered, track.updates + 1
+    worth = cell.earned / cell.offered
+    track.updates = track.updates + 1
     weight = cell.offered / min(cell.total, cell.offered + tuning.MEMORY * cell.size)
     before = cell.worth
     cell.worth = _mean(cell.worth, cell.previous, worth, track.updates, weight)
@@ -83,7 +89,8 @@ def _observe(cell: Cell, track: Track, job: Job, clock: Record) -> None:
         cell.scatter += (off - cell.scatter) / min((job.scatters + 1) / 2, tuning.EVIDENCE)
     cell.previous = worth
     if track.updates <= tuning.YOUNG_USES:
-        job.rewards, reward = job.rewards + 1, worth * cell.size
+        job.rewards = job.rewards + 1
+        reward = worth * cell.size
         job.reward = _mean(job.reward, job.previous_reward, reward, job.rewards, 1 / job.rewards)
         job.previous_reward = reward
         # Rewards that are all the same soon refute the prior, which would price every one out.
@@ -96,10 +103,13 @@ def _observe(cell: Cell, track: Track, job: Job, clock: Record) -> None:
 @inline
 def observe_value(job: Job, requests: float) -> None:
     """Learn what is at stake in a request: the scale of a floor's price, or a constraint's."""
-    value, job.values = job.staked / max(requests - job.staked_at, 1.0), job.values + 1
+    value = job.staked / max(requests - job.staked_at, 1.0)
+    job.values = job.values + 1
     weight = 1 / min(job.values, tuning.MEMORY)
     job.value = _mean(job.value, job.previous_value, value, job.values, weight)
-    job.staked, job.staked_at, job.previous_value = 0.0, requests, value
+    job.staked = 0.0
+    job.staked_at = requests
+    job.previous_value = value
 
 
 @inline
@@ -122,13 +132,15 @@ def _follow_guess(cell: Cell, track: Track, job: Job, target: float, youth: floa
     guess = _guess(cell, job, worth, scarcity)
     if cell.price >= 0:
         cell.price = max(cell.price + guess - before + youth * (before - track.guess), 0.0)
-    track.scarcity, track.guess = scarcity, guess
+    track.scarcity = scarcity
+    track.guess = guess
 
 
 @inline
 def _guess(cell: Cell, job: Job, worth: float, scarcity: float) -> float:
     """The price that takes a share exp(−scarcity) of offers whose worth has an exponential tail."""
-    x, spread = max(scarcity + job.lift, 0.0) * (scarcity > 0), math.sqrt(cell.scatter)
+    x = max(scarcity + job.lift, 0.0) * (scarcity > 0)
+    spread = math.sqrt(cell.scatter)
     return worth * ((1 - spread) * min(x, 1.0) + spread * x)
 
 
@@ -151,7 +163,8 @@ def surprise(track: Record) -> Record:
 @inline
 def _gain(cell: Cell, track: Track, lag: float) -> float:
     wanted = min(cell.target, 1.0) * cell.offered
-    error, variance = (cell.used - wanted) / cell.size, (cell.used + wanted) / (2 * cell.size)
+    error = (cell.used - wanted) / cell.size
+    variance = (cell.used + wanted) / (2 * cell.size)
     if cell.price - cell.lowest <= cell.step * cell.used:
         error = max(error, 0.0)
     kept = 1 / (1 + variance / (tuning.ERROR_MEMORY * (math.sqrt(track.span + 1) + lag)))

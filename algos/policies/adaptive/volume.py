@@ -15,7 +15,8 @@ from shadowprice.algos.model.history import History
 from shadowprice.algos.policies.adaptive import tuning
 from shadowprice.algos.policies.adaptive.state import Job
 
-WEEK, HOURS = 7 * 24, 28 * 24
+WEEK = 7 * 24
+HOURS = 28 * 24
 KNOTS = 2 * WEEK  # a week by the hour, and as many again up to the last deadline
 # The days that a first day may turn out to be: from flat, to nights at a fortieth of the peak.
 _SWING, _PEAK = (x.reshape(-1, 1) for x in np.meshgrid([0, 0.3, 0.6, 0.8, 0.9, 0.95], range(24)))
@@ -24,17 +25,20 @@ _SWING, _PEAK = (x.reshape(-1, 1) for x in np.meshgrid([0, 0.3, 0.6, 0.8, 0.9, 0
 @inline
 def count(hours: Records, job: Job, clock: Record) -> None:
     """Add the requests since the latest call to the hours that they came in."""
-    fresh, hour = clock.requests - job.counted, (clock.now + job.utc_offset) // HOUR
+    fresh = clock.requests - job.counted
+    hour = (clock.now + job.utc_offset) // HOUR
     if hour > job.hour:
         # All but the last came evenly since then.
         rate = max(fresh - 1, 0.0) / max(clock.now - job.counted_at, 1.0)
         for each in range(int(max(job.hour, hour - HOURS)), int(hour)):
             share = rate * min(max((each + 1) * HOUR - job.counted_at - job.utc_offset, 0.0), HOUR)
             hours[each % HOURS].requests += share
-            hours[(each + 1) % HOURS].requests, fresh = 0.0, fresh - share
+            hours[(each + 1) % HOURS].requests = 0.0
+            fresh = fresh - share
         job.hour = hour
     hours[int(job.hour) % HOURS].requests += fresh
-    job.counted, job.counted_at = clock.requests, clock.now
+    job.counted = clock.requests
+    job.counted_at = clock.now
 
 
 @kernel
@@ -57,11 +61,13 @@ def requests_left(curve: Records, clock: Record) -> float:
 
 @inline
 def _cumulative(curve: Records, time: float) -> float:
-    low, high = 0, KNOTS - 1
+    low = 0
+    high = KNOTS - 1
     while high - low > 1 and time < curve[high].time:
         middle = (low + high) // 2
         low, high = (middle, high) if curve[middle].time <= time else (low, middle)
-    first, last = curve[low], curve[high]
+    first = curve[low]
+    last = curve[high]
     share = (time - first.time) / (last.time - first.time)
     return float(first.requests + share * (last.requests - first.requests))
 
@@ -72,7 +78,8 @@ def forecast(
     """Times from `now` until `last` or later, and the requests expected before each."""
     which = np.arange(int(job.hour) + 1 - HOURS, int(job.hour) + 1)
     edges = np.append(which, job.hour + 1) * HOUR - job.utc_offset
-    counts, past = hours["requests"][which % HOURS], np.clip(edges, first, now)
+    counts = hours["requests"][which % HOURS]
+    past = np.clip(edges, first, now)
     seen = np.diff(past) / HOUR
     week = _week(which, counts, seen) if seen.sum() >= 24 else _first_day(which, counts, seen)
     total = np.append(0, np.cumsum(week))
@@ -88,7 +95,8 @@ def forecast(
     near = max(edges[-1], now + 1) + HOUR * np.arange(WEEK)
     far = np.linspace(near[-1], max(last, near[-1] + 7 * DAY), KNOTS - WEEK)
     times = np.concatenate([[now], near, far[1:]])
-    usual, fading = between(past[-25:]), np.exp(np.arange(-23, 1) / tuning.RECENT_HOURS)
+    usual = between(past[-25:])
+    fading = np.exp(np.arange(-23, 1) / tuning.RECENT_HOURS)
     real = np.minimum(counts[-24:], tuning.BURST * usual + tuning.EVIDENCE)
     today = (fading @ real + tuning.EVIDENCE) / (fading @ usual + tuning.EVIDENCE)
     lasting = np.exp((now - times[1:]) / (HOUR * tuning.LASTING_HOURS))
@@ -97,7 +105,9 @@ def forecast(
 
 def _week(which: Ints, counts: Floats, seen: Floats) -> Floats:
     """The requests in each hour of the week, counted from a Thursday as local hours are."""
-    which, counts, seen = which.reshape(-1, 24), counts.reshape(-1, 24), seen.reshape(-1, 24)
+    which = which.reshape(-1, 24)
+    counts = counts.reshape(-1, 24)
+    seen = seen.reshape(-1, 24)
     borne_out = tuning.BURST * np.sort(counts, axis=0)[-2] + tuning.EVIDENCE
     counts = np.where((seen == 1).sum(axis=0) > 1, np.minimum(counts, borne_out), counts)
     coming = which[-7:, None]
@@ -113,7 +123,9 @@ def _first_day(which: Ints, counts: Floats, seen: Floats) -> Floats:
     """The same before a day has been seen: a mean over cosine days, by how well each fits."""
     if not (counts @ seen):
         return np.zeros(WEEK)
-    which, counts, seen = which[-25:] % 24, counts[-25:], seen[-25:]
+    which = which[-25:] % 24
+    counts = counts[-25:]
+    seen = seen[-25:]
     days = 1 + _SWING * np.cos(np.pi * (np.arange(24) + 0.5 - _PEAK) / 12)
     days *= counts.sum() / (days[:, which] @ seen)[:, None]
     errors = np.log((counts + 1) / (days[:, which] * seen + 1)) ** 2 @ seen

@@ -31,7 +31,8 @@ from shadowprice.algos.policies.paper.preconditions import horizon_of, refuse_ro
 
 _LEARNING = ("learner", "epsilon", "smoothness")
 _SAMPLE_SHARE = 0.02
-_LEAST_SAMPLE, _MOST_SAMPLE = 10, 5000
+_LEAST_SAMPLE = 10
+_MOST_SAMPLE = 5000
 # A constraint that the sample cannot meet is priced at this many times the worth of a request.
 _PRICE_CAP = 10.0
 
@@ -51,7 +52,8 @@ class Convex(Policy):
     REACH: ClassVar[float] = learners.REACH
 
     def __init__(self, problem: ProblemSpec, options: Mapping[str, str]) -> None:
-        name, terms = problem.policy.partition(":")[0], problem.terms
+        name = problem.policy.partition(":")[0]
+        terms = problem.terms
         horizon = horizon_of(problem, name)
         learner = options.get("learner", self.LEARNER)
         if learner not in learners.NAMES:
@@ -77,8 +79,10 @@ class Convex(Policy):
             numeric_option(options, "epsilon", math.sqrt(math.log1p(len(space.axes)) / horizon)),
             numeric_option(options, "smoothness", math.sqrt(horizon)),
         )
-        head, learning = records(1, *primal_dual.HEAD_FIELDS), records(2, *learners.FIELDS)
-        cells, rows = space.axes[:size], space.axes[size:]
+        head = records(1, *primal_dual.HEAD_FIELDS)
+        learning = records(2, *learners.FIELDS)
+        cells = space.axes[:size]
+        rows = space.axes[size:]
         self.state = primal_dual.State(cells, rows, head, learning, space, settings)
 
     def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
@@ -167,7 +171,8 @@ def solve_sample(
     problem: ProblemSpec, solve_request: Arrays, sample: Batch, distance: float
 ) -> Solution:
     """The whole job's program if all requests were like these, and every axis could stray a bit."""
-    size, largest = len(problem.resources), solve_request["largest"]
+    size = len(problem.resources)
+    largest = solve_request["largest"]
     slack = distance * solve_request["horizon"] * largest
     row_largest = np.where(largest[size:] > 0, largest[size:], np.nan)
     return solve_program(

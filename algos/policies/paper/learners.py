@@ -65,9 +65,11 @@ def ascend(
             rate = min(math.log1p(epsilon), rate if lag else math.inf)
         _weigh_corners(axes, members, rate)
         return
-    rate, squares = reach / math.sqrt(learner.squares), 0.0
+    rate = reach / math.sqrt(learner.squares)
+    squares = 0.0
     for j in members:
-        axis, step = axes[j], rate
+        axis = axes[j]
+        step = rate
         if lag and axis.squares > 0:
             # One axis that swings must not slow the others.
             step = reach / math.sqrt(len(members) * axis.squares)

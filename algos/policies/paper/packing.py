@@ -55,7 +55,9 @@ class State(NamedTuple):
 
 @inline
 def _offer(state: State, frame: Frame, resource: int, amount: float, reward: float) -> float:
-    cell, head, inverse = state.cells[resource], state.head[0], state.inverse[resource]
+    cell = state.cells[resource]
+    head = state.head[0]
+    inverse = state.inverse[resource]
     if amount > cell.largest and amount * inverse <= 1:
         cell.largest = amount
         if amount * inverse > head.bite:
@@ -80,7 +82,8 @@ def _learn(state: State, frame: Frame, reward: float) -> None:
 
 @inline
 def _grow(state: State, resource: int, amount: float) -> None:
-    cell, head = state.cells[resource], state.head[0]
+    cell = state.cells[resource]
+    head = state.head[0]
     cell.weight = _raised(head, cell.weight, head.rate * amount * state.inverse[resource])
 
 
@@ -156,7 +159,8 @@ class Packing(Policy):
         budgets = problem.column("budget")
         inverse = 1 / np.where(budgets > 0, budgets, np.inf)
         head = records(1, *_HEAD_FIELDS)
-        head["total"], head["prefix"] = math.log1p(np.count_nonzero(inverse)), _LEAST_SAMPLE
+        head["total"] = math.log1p(np.count_nonzero(inverse))
+        head["prefix"] = _LEAST_SAMPLE
         cells = records(len(budgets), *self.BROADCAST, *self.STATISTICS)
         log_size = max(float(head["total"][0]), math.log(2))
         self.state = State(cells, head, inverse, log_size, horizon, epsilon)
@@ -168,7 +172,8 @@ class Packing(Policy):
         _absorb(self.state, frame, *statistics[:4])
 
     def prices(self, frame: Frame) -> Floats:
-        cells, head = self.state.cells, self.state.head[0]
+        cells = self.state.cells
+        head = self.state.head[0]
         shares = np.exp(np.minimum(cells["weight"] - head["total"], 0))
         return np.array(2 * head["optimum"] * self.state.inverse * shares)
 
@@ -177,7 +182,8 @@ class Packing(Policy):
         if frame.loop[0]["is_shard"]:
             return
         state = self.state
-        cells, head = state.cells, state.head[0]
+        cells = state.cells
+        head = state.head[0]
         cells["largest"][cells["largest"] * state.inverse > 1] = 0
         head["bite"] = (cells["largest"] * state.inverse).max()
         _set_rate(state, frame)
@@ -194,7 +200,8 @@ class Packing(Policy):
 
     def solve_request(self, frame: Frame) -> Arrays | None:
         """The sample is a share 4η²ε² / log(d + 1) of the horizon, which grows as B is learned."""
-        state, head = self.state, self.state.head[0]
+        state = self.state
+        head = self.state.head[0]
         budget, epsilon = _budget_and_epsilon(state)
         eta = math.sqrt(3 * (math.log(np.count_nonzero(state.inverse) + 2) - 2 * math.log(epsilon)))
         share = min(4 * eta**2 * epsilon**2 / state.log_size, _MOST_SAMPLE_SHARE)
@@ -226,4 +233,5 @@ class Packing(Policy):
     def apply(self, frame: Frame, solved: Arrays) -> None:
         if solved["optimum"] > 0:
             head = self.state.head[0]
-            head["optimum"], head["solved"] = solved["optimum"], 1
+            head["optimum"] = solved["optimum"]
+            head["solved"] = 1

@@ -91,17 +91,23 @@ def decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
 @kernel
 def step(state: State, reward: float, requests: float, lag: float) -> None:
     """Learn from the statistics in the cells, which cover this many requests, and clear them."""
-    space, settings, head = state.space, state.settings, state.head[0]
-    richest, grew = max(head.richest, abs(reward) / requests), head.strength == 0
+    space = state.space
+    settings = state.settings
+    head = state.head[0]
+    richest = max(head.richest, abs(reward) / requests)
+    grew = head.strength == 0
     for j in range(len(state.cells)):
         cell = state.cells[j]
-        richest, grew = max(richest, cell.richest), grew or cell.offered > cell.largest
+        richest = max(richest, cell.richest)
+        grew = grew or cell.offered > cell.largest
         cell.largest = max(cell.largest, cell.offered)
     if grew or richest > head.richest:
         head.richest = richest
         rescale(state)
     _set_gradients(state, requests)
-    kind, epsilon, axes = settings.learner, settings.epsilon, space.axes
+    kind = settings.learner
+    epsilon = settings.epsilon
+    axes = space.axes
     ascend(kind, state.learners[0], axes, space.bounds, epsilon, settings.reach, requests, lag)
     if len(space.aims):
         ascend(kind, state.learners[1], axes, space.aims, epsilon, REACH, requests, lag)
@@ -111,7 +117,9 @@ def step(state: State, reward: float, requests: float, lag: float) -> None:
 @kernel
 def rescale(state: State) -> None:
     """Work out again all that follows from the units, the run and the sample."""
-    space, settings, head = state.space, state.settings, state.head[0]
+    space = state.space
+    settings = state.settings
+    head = state.head[0]
     measure(space, _run(state), settings.smoothness)
     head.lipschitz = steepness(space, _run(state), settings.learner, settings.lipschitz)
     # With nothing to earn, only the ratios between prices matter.
@@ -135,7 +143,8 @@ def rescale(state: State) -> None:
 @kernel
 def set_prices(state: State) -> None:
     """Turn θ and φ into a price for each resource."""
-    terms, strength = state.space.terms, state.head[0].strength
+    terms = state.space.terms
+    strength = state.head[0].strength
     for j in range(len(state.cells)):
         cell = state.cells[j]
         priced = cell.largest > 0 and state.space.budgets[j] < math.inf
@@ -153,18 +162,22 @@ def _run(state: State) -> float:
 
 @inline
 def _row_price(state: State, r: int) -> float:
-    row, head = state.rows[r], state.head[0]
+    row = state.rows[r]
+    head = state.head[0]
     radius = head.strength if state.space.terms.row[r].hard else head.lipschitz
     return float(radius * row.point / row.largest) if row.largest > 0 else 0.0
 
 
 @inline
 def _set_gradients(state: State, requests: float) -> None:
-    space, terms, share = state.space, state.space.terms, requests / _run(state)
+    space = state.space
+    terms = state.space.terms
+    share = requests / _run(state)
     wanted = space.scratch[3]
     _respond(state, wanted)
     for r in range(len(state.rows)):
-        row, used = state.rows[r], 0.0
+        row = state.rows[r]
+        used = 0.0
         for entry in range(terms.row_start[r], terms.row_start[r + 1]):
             used += terms.row_weight[entry] * state.cells[terms.row_resource[entry]].used
         row.gradient = (used - share * (wanted[r] - row.base)) / row.largest if row.largest else 0.0
@@ -182,9 +195,12 @@ def _set_gradients(state: State, requests: float) -> None:
 def _respond(state: State, wanted: Floats) -> None:
     """The totals that the rows would choose at their prices."""
     scratch = state.space.scratch
-    price, low, high = scratch[0], scratch[1], scratch[2]
+    price = scratch[0]
+    low = scratch[1]
+    high = scratch[2]
     for r in range(len(state.rows)):
         row = state.rows[r]
         price[r] = _row_price(state, r) or _NUDGE * (int(row.most > 0) - int(row.least < 0))
-        low[r], high[r] = row.low, row.high
+        low[r] = row.low
+        high[r] = row.high
     best_response(state.space.terms, price, low, high, wanted)

@@ -58,17 +58,23 @@ def space_of(budgets: Floats, terms: Terms) -> Space:
 @kernel
 def measure(space: Space, run: float, smoothness: float) -> None:
     """Work out each axis's unit, its reach in `run` requests, and the signs of its price."""
-    axes, terms, size = space.axes, space.terms, len(space.budgets)
+    axes = space.axes
+    terms = space.terms
+    size = len(space.budgets)
     for j in range(size):
         axis = axes[j]
         axis.low = axis.base
         axis.high = max(min(space.budgets[j], axis.base + run * axis.largest), axis.base)
-        axis.least, axis.most, axis.smoothness = 0.0, math.inf, smoothness
+        axis.least = 0.0
+        axis.most = math.inf
+        axis.smoothness = smoothness
     for r in range(len(terms.row)):
-        axis, row = axes[size + r], terms.row[r]
+        axis = axes[size + r]
+        row = terms.row[r]
         axis.largest = axis.base = axis.low = axis.high = 0.0
         for entry in range(terms.row_start[r], terms.row_start[r + 1]):
-            part, weight = axes[terms.row_resource[entry]], terms.row_weight[entry]
+            part = axes[terms.row_resource[entry]]
+            weight = terms.row_weight[entry]
             axis.largest = max(axis.largest, abs(weight) * part.largest)
             axis.base += weight * part.base
             axis.low += min(weight * part.low, weight * part.high)
@@ -86,12 +92,16 @@ def steepness(space: Space, run: float, learner: int, given: float) -> float:
 
     For the strong learner, also hold each axis to its row's slopes, and give it their β.
     """
-    terms, size = space.terms, len(space.budgets)
-    start, end = space.scratch[0], space.scratch[1]
-    first, last = space.scratch[2], space.scratch[3]
+    terms = space.terms
+    size = len(space.budgets)
+    start = space.scratch[0]
+    end = space.scratch[1]
+    first = space.scratch[2]
+    last = space.scratch[3]
     for r in range(len(terms.row)):
         axis = space.axes[size + r]
-        start[r], end[r] = axis.low, axis.high
+        start[r] = axis.low
+        end[r] = axis.high
         if terms.block_kind[terms.row[r].block] in (LOG, POWER):
             start[r] += _LEAST_SHARE * min(axis.high - axis.low, run * axis.largest / size)
     slopes(terms, start, first)
@@ -108,9 +118,11 @@ def steepness(space: Space, run: float, learner: int, given: float) -> float:
     lipschitz = given or lipschitz
     if learner == STRONG and lipschitz > 0:
         for j in space.aims:
-            axis, r = space.axes[j], j - size
+            axis = space.axes[j]
+            r = j - size
             scale = axis.largest / lipschitz
-            axis.least, axis.most = -first[r] * scale, -last[r] * scale
+            axis.least = -first[r] * scale
+            axis.most = -last[r] * scale
             axis.smoothness = _curvature(terms, r, start[r], first[r]) * scale * axis.largest * run
     return lipschitz
 

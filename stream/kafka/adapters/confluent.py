@@ -93,7 +93,8 @@ class Admin(_Connected):
 
     def offsets(self, places: Collection[Partition], at: int, stable: bool) -> list[int]:
         edge = admin.OffsetSpec.for_timestamp(at)  # FIRST and END are the protocol's own values.
-        asked, level = {TopicPartition(*x): edge for x in places}, rd.IsolationLevel(int(stable))
+        asked = {TopicPartition(*x): edge for x in places}
+        level = rd.IsolationLevel(int(stable))
         found = self._call("list_offsets", asked, isolation_level=level)
         # When a leader does not answer, the library gives an invalid offset, and no error.
         if any(x.offset < (0 if at < 0 else -1) for x in found):
@@ -155,7 +156,8 @@ class Consumer(_Connected):
                     headers = operator.call(x.headers) or ()
                 except (UnicodeDecodeError, SystemError):
                     headers = ()
-                at, sent = x.offset(), x.timestamp()[1]
+                at = x.offset()
+                sent = x.timestamp()[1]
                 record = ConsumerRecord(topic, index, at, sent, x.key(), x.value(), headers)
                 polled[place].append(record)
             elif error.code() == KafkaError._PARTITION_EOF:
@@ -208,7 +210,8 @@ class Producer(_Connected):
                 with contextlib.suppress(KafkaException):
                     self._client.list_topics(x.topic, 1)
                 self._topics.add(x.topic)
-            at, sent = -1 if x.partition is None else x.partition, x.timestamp_ms or 0
+            at = -1 if x.partition is None else x.partition
+            sent = x.timestamp_ms or 0
             self._client.produce(x.topic, x.value, x.key, at, None, None, sent, x.headers or None)
 
     def flush(self, deadline: Deadline) -> None:

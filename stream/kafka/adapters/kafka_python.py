@@ -116,7 +116,8 @@ class Consumer(_Connected):
 
     def progress(self, place: Partition) -> tuple[int, int]:
         partition = TopicPartition(*place)
-        position, end = self._client.position(partition, 0), self._client.highwater(partition)
+        position = self._client.position(partition, 0)
+        end = self._client.highwater(partition)
         return position or 0, -1 if end is None else end
 
 
@@ -156,7 +157,8 @@ class Producer(_Connected):
         )
 
     def flush(self, deadline: Deadline) -> None:
-        sent, self._sent = self._sent, []
+        sent = self._sent
+        self._sent = []
         for future in sent:
             while not future.is_done and deadline.left_s:
                 with contextlib.suppress(errors.KafkaError):

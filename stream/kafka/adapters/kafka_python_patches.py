@@ -32,7 +32,9 @@ class Client(KafkaNetClient):  # type: ignore[misc]
         super().__init__(**config, **dict.fromkeys(limits, CONNECT_TIMEOUT_MS))
         # The library accepts both of these settings, but drops them.
         self.cluster.config.update(allow_auto_create_topics=False, retry_backoff_ms=20)
-        manager, connect, causes = self._manager, self._manager.get_connection, [""]
+        manager = self._manager
+        connect = self._manager.get_connection
+        causes = [""]
 
         def watched(*arguments: Any, **options: Any) -> Any:
             if isinstance(refusal := failure(causes[-1]), AccessDenied):
@@ -89,7 +91,8 @@ def _replaces(*owners: type) -> Callable[[Any], None]:
 @_replaces(KafkaTCPTransport, KafkaSSLTransport)
 def _sock_recv(_: Any, transport: Any) -> tuple[bytes, Exception | None]:
     """It reads 4 KB at a time, and drops a broker's last words, such as a refusal of a password."""
-    chunks, error = [], None
+    chunks = []
+    error = None
     try:
         while chunk := transport._sock.recv(120 << 10):
             chunks.append(chunk)
