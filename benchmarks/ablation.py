@@ -16,12 +16,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import drawn, scenarios
-from benchmarks.measuring import ROOT, changed_copy, problem_of
+from benchmarks.measuring import ROOT, changed_copy
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.model.history import joined, thin
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.backtest import synthetic
 from shadowprice.hindsight import hindsight_optimum
+from tests.problems import problem_of
 
 MODULES = [
     "offline/bid_prices",

@@ -13,9 +13,9 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks.jobs import Job, Run, Traffic, wait_for
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.local_broker import LocalBroker
+from tests.jobs import Job, Run, Traffic, wait_for
 
 RATE = 200
 SHARES = {"shard": 46, "dual": 24, "sampler": 22, "driver": 4, "broker": 4}

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 import shadowprice
-from benchmarks.measuring import OPTIONS, Line, in_turn, problem_of, rate, seconds_of, sparse
+from benchmarks.measuring import OPTIONS, Line, in_turn, rate, seconds_of, sparse
 from shadowprice.algos.base.arrays import Floats, Ints
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.runtime.engine import Engine
@@ -16,6 +16,7 @@ from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.backtest import synthetic
 from shadowprice.job.feed import json_messages
 from shadowprice.stream.tables.convert import requests_table
+from tests.problems import problem_of
 
 REQUESTS = 2_000_000
 DENSE_RESOURCES = 10

@@ -10,10 +10,11 @@ import psutil
 import pyarrow as pa
 
 import shadowprice
-from benchmarks.measuring import RESOURCES, Line, problem_of, rate, sparse
+from benchmarks.measuring import RESOURCES, Line, rate, sparse
 from shadowprice.backtest import synthetic
 from shadowprice.cluster.ray.session import ray_session
 from shadowprice.cluster.sharding.shard import Shard
+from tests.problems import problem_of
 
 SHARDS, STRIDE, ROUNDS = 100, 2000, 12
 # A shard of a job this large exchanges about this often when it is not kept busy.

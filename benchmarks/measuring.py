@@ -15,8 +15,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from shadowprice.algos.base.arrays import Floats
-from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.backtest import synthetic
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.tables.convert import requests_table
@@ -57,13 +55,6 @@ def sparse(requests: int, resources: int = RESOURCES, seed: int = 0) -> NamedBat
     made = synthetic.generate(requests, resources, OPTIONS, seed=seed)
     made.batch.time[:] = np.nan
     return made
-
-
-def problem_of(budgets: Floats, horizon: int) -> ProblemSpec:
-    """The default policy on these budgets."""
-    names = synthetic.campaigns(len(budgets))
-    entries = [("benchmark", *pair) for pair in zip(names, budgets.tolist(), strict=True)]
-    return ProblemSpec("benchmark", {"horizon": horizon}, entries)
 
 
 def batches(requests: int, resources: int) -> Iterator[NamedBatch]:

@@ -18,13 +18,13 @@ from benchmarks.measuring import (
     ROOT,
     Line,
     changed_copy,
-    problem_of,
     rate,
     seconds_of,
     sparse,
 )
 from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.backtest import synthetic
+from tests.problems import problem_of
 
 REQUESTS, PROCESSES, ROUNDS = 2_000_000, 4, 15
 KERNELS = ("core/loop", "policies/adaptive/limits", "policies/adaptive/tracking")

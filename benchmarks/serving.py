@@ -6,18 +6,15 @@ python -m benchmarks.serving PORT is the echo: the same server and framework, wi
 import asyncio
 import contextlib
 import gc
-import http.client
 import itertools
-import json
 import os
 import socket
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -28,57 +25,21 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 import shadowprice
-from benchmarks.measuring import RESOURCES, ROOT, Line, in_turn, rate, sparse, write_problem
+from benchmarks.measuring import RESOURCES, Line, in_turn, rate, sparse, write_problem
 from shadowprice.backtest import synthetic
 from shadowprice.server.listen import listen
+from tests.servers import Server
 
 CONNECTIONS, USUAL_RUN = 64, 150_000
 _ids = itertools.count()
 
 
-class Server:
-    """A server on a free port of loopback, which can be killed and started again."""
+class Echo(Server):
+    """This module as a server."""
 
-    def __init__(self, folder: Path, problem: Path | None, *flags: object, **env: str) -> None:
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
-        self.state, self.log, self._env = folder / "state", folder / "serve.log", env
-        command = ["shadowprice", "serve", "--problem", problem, "--state", self.state, *flags]
-        command = [*command, "--port"] if problem else ["benchmarks.serving"]
-        self.command = [sys.executable, "-m", *map(str, command), str(self.port)]
-
-    def start(self) -> None:
-        with self.log.open("ab") as log:
-            env = os.environ | self._env
-            self.process = subprocess.Popen(self.command, stderr=log, cwd=ROOT, env=env)
-        while self.process.poll() is None:
-            with contextlib.suppress(OSError):
-                self.call("/live")
-                return
-            time.sleep(0.02)
-        raise RuntimeError(self.log.read_text())
-
-    def kill(self) -> None:
-        self.process.kill()
-        self.process.wait()
-
-    def call(self, path: str, body: Any = None, **headers: str) -> tuple[int, Any]:
-        """The status and the answer. It is a POST if there is a body."""
-        sent = body if body is None or isinstance(body, bytes) else json.dumps(body)
-        named = {key.replace("_", "-"): value for key, value in headers.items()}
-        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, 120)) as link:
-            method = "GET" if body is None else "POST"
-            link.request(method, path, sent, {"content-type": "application/json"} | named)
-            answer = link.getresponse()
-            read = json.loads if "json" in answer.getheader("content-type", "") else bytes.decode
-            return answer.status, read(answer.read())
-
-    def __enter__(self) -> Self:
-        self.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.kill()
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, Path())
+        self.command = [sys.executable, "-m", "benchmarks.serving", str(self.port)]
 
 
 def _bodies() -> Iterator[bytes]:
@@ -163,7 +124,7 @@ def speed() -> Iterator[Line]:
     def load(server: Server, count: int, per_second: float | None = None) -> list[float]:
         return uvloop.run(_load(server.port, list(itertools.islice(bodies, count)), per_second))
 
-    with _served(USUAL_RUN) as server, Server(server.state.parent, None) as echo:
+    with _served(USUAL_RUN) as server, Echo(server.state.parent) as echo:
         slow, fast = (1000 * np.array(load(each, 30_000, 1000)) for each in (server, echo))
         runs = [lambda each=each: max(load(each, count)) for each in (server, echo)]
         ours, theirs = in_turn(runs, rounds)

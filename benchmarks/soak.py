@@ -9,8 +9,8 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.jobs import Job, Run, Traffic
 from shadowprice.stream.kafka.local_broker import LocalBroker
+from tests.jobs import Job, Run, Traffic
 
 RATE = 1000
 # Each phase first gets this long to fill its buffers.

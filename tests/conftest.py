@@ -9,13 +9,13 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.jobs import Job
 from shadowprice.stream.kafka.connection import Connection
 from shadowprice.stream.kafka.local_broker import LocalBroker
 from shadowprice.stream.kafka.provision import create_topics
 from shadowprice.stream.kafka.topics import Topics
 from tests import secure_broker as secure
 from tests import two_node_ray as two_nodes
+from tests.jobs import Job
 
 PARTITIONS = 4
 

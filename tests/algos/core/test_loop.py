@@ -7,7 +7,6 @@ from random import Random
 import numpy as np
 import pytest
 
-from benchmarks.measuring import problem_of
 from shadowprice.algos.base.batch import UNKNOWN, Batch, offsets
 from shadowprice.algos.base.reasons import NO_BUDGET, NO_OPTIONS, PRICED_OUT, UNKNOWN_RESOURCE
 from shadowprice.algos.core.prefetch import CACHED_RESOURCES
@@ -15,6 +14,7 @@ from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Engine
 from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.backtest import synthetic
+from tests.problems import problem_of
 
 MANY = CACHED_RESOURCES + 1
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.measuring import problem_of
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.offline.bid_prices import Program, bid_prices
 from shadowprice.algos.offline.instance import Prices
+from tests.problems import problem_of
 
 
 @pytest.mark.parametrize("seats", [6, 10, 14, 30, 60])

@@ -11,8 +11,8 @@ from html.parser import HTMLParser
 
 import pytest
 
-from benchmarks.serving import Server
 from tests.requests import request
+from tests.servers import Server
 
 HOSTILE = "<script>document.title = 'run'</script>"
 FLAGS = (

@@ -10,8 +10,8 @@ import jsonschema
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from benchmarks.serving import Server
 from tests.requests import request
+from tests.servers import Server
 
 PROBLEM = """
 policy = "greedy"

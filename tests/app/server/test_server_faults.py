@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from benchmarks.serving import Server
 from tests.requests import request
+from tests.servers import Server
 
 
 def answered(server, path, body):

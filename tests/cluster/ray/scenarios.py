@@ -10,7 +10,6 @@ from datetime import UTC
 
 import psutil
 
-from benchmarks.jobs import wait_for
 from shadowprice.backtest import synthetic
 from shadowprice.job.feed import Feeder
 from shadowprice.job.status import status_of
@@ -18,6 +17,7 @@ from shadowprice.stream.files.events import Events
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.producer import Sender
 from shadowprice.stream.kafka.topics import Outgoing
+from tests.jobs import wait_for
 
 REQUESTS, CAMPAIGNS = 30_000, 12
 NAMES = synthetic.campaigns(CAMPAIGNS)

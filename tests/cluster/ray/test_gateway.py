@@ -8,9 +8,9 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
-from benchmarks.jobs import wait_for
 from shadowprice.job.status import status_of
 from tests.cluster.ray.scenarios import records
+from tests.jobs import wait_for
 
 GATEWAY = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "gateway.py"))
 DAYS = int(os.environ.get("GATEWAY_DAYS", "90"))

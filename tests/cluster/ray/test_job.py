@@ -14,7 +14,6 @@ import pytest
 from kafka import TopicPartition
 
 import shadowprice
-from benchmarks.jobs import COMMAND, PATIENCE_S, Job, wait_for
 from shadowprice.job.status import status_of
 from shadowprice.stream.kafka.local_broker import free_port
 from shadowprice.stream.kafka.producer import Sender
@@ -29,6 +28,7 @@ from tests.cluster.ray.scenarios import (
     send,
     write_problem,
 )
+from tests.jobs import COMMAND, PATIENCE_S, Job, wait_for
 from tests.stream.kafka.support import admin
 
 ROOT = Path(__file__).parents[3]

@@ -6,10 +6,10 @@ import signal
 import psutil
 import pytest
 
-from benchmarks.jobs import Job, wait_for
 from shadowprice.stream.kafka.local_broker import free_port
 from shadowprice.stream.kafka.provision import create_topics
 from tests.cluster.ray.scenarios import REQUESTS, Stream, drained, frozen, get, living
+from tests.jobs import Job, wait_for
 from tests.stream.kafka.support import admin
 
 pytestmark = pytest.mark.slow

@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 from kafka import KafkaProducer, TopicPartition
 
-from benchmarks.jobs import Job, wait_for
 from shadowprice.stream.kafka.local_broker import free_port
 from shadowprice.stream.kafka.provision import create_topics
 from shadowprice.stream.kafka.topics import CLIENTS
 from tests import two_node_ray
 from tests.cluster.ray.scenarios import decide, drained, get, records, request, send, write_problem
+from tests.jobs import Job, wait_for
 from tests.stream.kafka.support import admin, limit_rates
 
 DAY = 86_400

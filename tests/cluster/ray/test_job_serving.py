@@ -6,7 +6,6 @@ import re
 import pyarrow as pa
 import pytest
 
-from benchmarks.jobs import Job, wait_for
 from shadowprice.stream.kafka.local_broker import free_port
 from shadowprice.stream.messages.arrow import CONTENT_TYPE, read_message, write_message
 from tests.cluster.ray.scenarios import (
@@ -18,6 +17,7 @@ from tests.cluster.ray.scenarios import (
     request,
     write_problem,
 )
+from tests.jobs import Job, wait_for
 
 pytestmark = pytest.mark.slow
 

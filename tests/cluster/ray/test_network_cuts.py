@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.jobs import Job, wait_for
 from shadowprice.algos.base.jit import CACHE_VARIABLE, cache_root
 from shadowprice.cluster.ray import local
 from shadowprice.stream.kafka.local_broker import HOST, LocalBroker, free_port
 from shadowprice.stream.kafka.topics import CLIENTS
 from tests.cluster.ray.scenarios import Stream, drained
 from tests.hosts import Hosts
+from tests.jobs import Job, wait_for
 
 pytestmark = [
     pytest.mark.on_demand,

@@ -5,9 +5,9 @@ import time
 import numba
 import pytest
 
-from benchmarks.jobs import wait_for
 from shadowprice.cluster.ray import actors, supervisor
 from shadowprice.cluster.ray.session import ray_session
+from tests.jobs import wait_for
 
 pytestmark = pytest.mark.slow
 

@@ -10,12 +10,12 @@ from kafka import KafkaAdminClient
 from kafka.admin import ConfigResource
 from kafka.errors import KafkaError
 
-from benchmarks.jobs import Job, Traffic, wait_for
 from shadowprice.job.status import status_of
 from shadowprice.stream.kafka.local_broker import free_port
 from shadowprice.stream.kafka.topics import CLIENTS, ROLES
 from tests import three_brokers
 from tests.cluster.ray.scenarios import drained, frozen, get, records
+from tests.jobs import Job, Traffic, wait_for
 
 pytestmark = pytest.mark.on_demand
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.jobs import wait_for
 from tests.cluster.ray.scenarios import decide, drained, living, request, send
+from tests.jobs import wait_for
 
 ROOT = Path(__file__).parents[3]
 RELEASES = ["fc05ee7"]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from benchmarks.measuring import problem_of
 from shadowprice.backtest import synthetic
 from shadowprice.cluster.sharding.lockstep import Lockstep
+from tests.problems import problem_of
 
 
 def unspent(gives_back):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from benchmarks import scenarios
-from benchmarks.measuring import problem_of
 from shadowprice.algos.base.batch import Batch, offsets
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.backtest import synthetic
 from shadowprice.hindsight import hindsight_optimum
+from tests.problems import problem_of
 
 CROWD, OFFERED, ROUNDS = 200, 199, 200
 REQUESTS = OFFERED * ROUNDS
