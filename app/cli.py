@@ -11,11 +11,11 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from shadowprice import file_options
 from shadowprice.algos.base.errors import Failure, InputError
 from shadowprice.cluster.ray.local import RayFailure
 from shadowprice.stream.kafka.errors import KafkaFailure
 from shadowprice.stream.kafka.topics import CLIENTS, ROLES
-from shadowprice.stream.tables import dialect
 
 DONE = 0
 FAILED = 1
@@ -80,7 +80,7 @@ def parser() -> argparse.ArgumentParser:
 def _log(command: argparse.ArgumentParser) -> None:
     about = "CSV, Parquet, Excel, JSON Lines or Arrow: a file, a folder, or - for standard input"
     command.add_argument("log", metavar="LOG", help=about)
-    dialect.add_arguments(command)
+    file_options.add_arguments(command)
 
 
 def _problem(command: argparse.ArgumentParser) -> None:
@@ -217,7 +217,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         "answer requests over HTTP, and keep spend in a folder",
         _problem,
         _serve,
-        dialect.add_arguments,
+        file_options.add_arguments,
     ),
     "run": (
         "serve a job from Kafka",
@@ -226,7 +226,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         _partitions,
         _json,
         _job,
-        dialect.add_arguments,
+        file_options.add_arguments,
     ),
     "feed": ("send a log's requests to a job", _feed, _events, _partitions, _job, _log),
     "status": ("show a job's spend, pace and lag, running or not", _json, _job),
@@ -235,7 +235,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         _set,
         _wait,
         _job,
-        dialect.add_arguments,
+        file_options.add_arguments,
     ),
     "adjust": ("record a refund, or spend that the job did not decide", _adjust, _wait, _job),
     "audit": ("recompute a job's spend from its decisions", _json, _job),

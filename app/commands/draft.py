@@ -9,10 +9,11 @@ from datetime import datetime
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.errors import InputError
 from shadowprice.backtest.log_stats import LogStats, log_stats
+from shadowprice.file_options import from_arguments
 from shadowprice.formatting import figure
 from shadowprice.stream.base.atomic import atomic_path
 from shadowprice.stream.files.log import Log
-from shadowprice.stream.tables.dialect import Dialect, from_arguments
+from shadowprice.stream.tables.dialect import Dialect
 
 
 def main(options: argparse.Namespace) -> None:

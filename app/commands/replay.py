@@ -9,7 +9,7 @@ from shadowprice.backtest.inputs import problem_for
 from shadowprice.backtest.replay import ReplayOptions, run_replay
 from shadowprice.backtest.summary_text import as_text
 from shadowprice.commands import show
-from shadowprice.stream.tables.dialect import from_arguments
+from shadowprice.file_options import from_arguments
 
 # A comma starts another policy, unless what follows it is an option of the last one.
 _BETWEEN_POLICIES = re.compile(r",(?![^,:]*=)")

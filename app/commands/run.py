@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.errors import InputError
 from shadowprice.commands import show, store_of
+from shadowprice.file_options import from_arguments
 from shadowprice.formatting import counts_text, figure
 from shadowprice.job.metrics import Monitor, exposed
 from shadowprice.job.serve import Service, serve
 from shadowprice.job.status import as_text, status_of
 from shadowprice.problem import load_problem, warn_if_unpaced
-from shadowprice.stream.tables.dialect import from_arguments
 
 if TYPE_CHECKING:
     from shadowprice.cluster.ray.driver import Snapshot

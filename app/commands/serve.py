@@ -6,12 +6,12 @@ from pathlib import Path
 
 from shadowprice.algos.base import validation
 from shadowprice.durable.store import RETRY_SECONDS, Store
+from shadowprice.file_options import from_arguments
 from shadowprice.problem import load_problem, warn_if_unpaced
 from shadowprice.server.access import read_token, require_token
 from shadowprice.server.listen import listen, resolve
 from shadowprice.server.routes import application
 from shadowprice.server.warmup import warm
-from shadowprice.stream.tables.dialect import from_arguments
 
 
 def main(options: argparse.Namespace) -> None:

@@ -8,8 +8,8 @@ from shadowprice.algos.base import validation
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.model.resource import KEYS, LIMITS
 from shadowprice.commands import store_of
+from shadowprice.file_options import from_arguments
 from shadowprice.job.edit import send_edit
-from shadowprice.stream.tables.dialect import from_arguments
 
 
 def main(options: argparse.Namespace) -> None:

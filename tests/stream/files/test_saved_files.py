@@ -9,11 +9,12 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from shadowprice.algos.base.errors import InputError
+from shadowprice.file_options import add_arguments, from_arguments
 from shadowprice.stream.base import text
 from shadowprice.stream.base.named_batch import join
 from shadowprice.stream.base.text import read_text
 from shadowprice.stream.files.log import Log
-from shadowprice.stream.tables.dialect import Dialect, add_arguments, from_arguments
+from shadowprice.stream.tables.dialect import Dialect
 
 CLEAN = "request,option,reward,resource,amount\n007,NA,0.5,café,1250.5\n007,b,-2,,\n7,,,,\n"
 
