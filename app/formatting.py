@@ -21,19 +21,27 @@ def evenly(values: Iterable[float | None], digits: int = 2) -> Callable[[float |
     if sizes and not 1e-5 <= max(sizes) < 1e15:
         return figure
     decimals = 0
-    if any(abs(x - round(x)) > 1e-9 * x for x in sizes) and min(sizes) < 1e6:
-        decimals = min(max(digits - 1 - math.floor(math.log10(min(sizes))), 2), 6)
-    return lambda x: f"{x:z,.{decimals}f}" if x is not None and math.isfinite(x) else "-"
+    has_fractions = any(abs(size - round(size)) > 1e-9 * size for size in sizes)
+    if has_fractions and min(sizes) < 1e6:
+        needed = digits - 1 - math.floor(math.log10(min(sizes)))
+        decimals = min(max(needed, 2), 6)
+
+    def shown(value: float | None) -> str:
+        if value is None or not math.isfinite(value):
+            return "-"
+        return f"{value:z,.{decimals}f}"
+
+    return shown
 
 
 def signed(shown: Callable[[float], str], change: float) -> str:
     """A change in some format, with its sign."""
-    return "+" * (change > 0) + shown(change)
+    return f"+{shown(change)}" if change > 0 else shown(change)
 
 
 def counted(count: int, noun: str) -> str:
     """As in "1 day" and "2,000 days"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def share(value: float | None) -> str:

@@ -30,27 +30,42 @@ class CapUse(NamedTuple):
     most_at: int  # the key of the first window with that spend
 
 
-def spend_by_window(
-    windows: Mapping[int, Floats], period: Period, size: int
-) -> tuple[Ints, Floats]:
-    """The keys of a period's windows in order, and a row of spend for each."""
+class WindowSpend(NamedTuple):
+    """The windows of one period, in order."""
+
+    keys: Ints  # for days, their ordinals
+    spend: Floats  # a row for each window, and a column for each resource
+
+
+def spend_by_window(windows: Mapping[int, Floats], period: Period, size: int) -> WindowSpend:
+    """The spend of `size` resources in those windows that belong to this period."""
     keys = sorted(key for key in windows if period_of(key) is period)
     spend = np.zeros((len(keys), size))
     for row, key in zip(spend, keys, strict=True):
         row[: len(windows[key])] = windows[key]  # resources may have been added since
-    return np.array(keys, np.int64), spend
+    return WindowSpend(np.array(keys, np.int64), spend)
 
 
 def cap_uses(problem: ProblemSpec, windows: Mapping[int, Floats]) -> Iterator[CapUse]:
     """One for each cap of each resource, as the problem has them now."""
     for period in problem.periods:
         keys, spend = spend_by_window(windows, period, len(problem.names))
+        if not len(keys):
+            continue
         caps = problem.column(period.key)
-        for at in np.flatnonzero(caps < math.inf).tolist() if len(keys) else ():
-            own = spend[:, at]
-            cap = float(caps[at])
+        for position in np.flatnonzero(caps < math.inf).tolist():
+            own = spend[:, position]
+            cap = float(caps[position])
             active = own[own > 0]
             excess = own[own > NOISE * cap] - cap
-            counts = len(active), int((active >= FULL * cap).sum()), len(excess)
-            most = float(own.max()), int(keys[own.argmax()])
-            yield CapUse(at, period, cap, *counts, float(excess.sum()), *most)
+            yield CapUse(
+                position=position,
+                period=period,
+                cap=cap,
+                active=len(active),
+                full=int((active >= FULL * cap).sum()),
+                passed=len(excess),
+                excess=float(excess.sum()),
+                most=float(own.max()),
+                most_at=int(keys[own.argmax()]),
+            )

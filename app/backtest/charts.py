@@ -16,14 +16,15 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from shadowprice.algos.base.arrays import Floats, Ints
+from shadowprice.algos.base.arrays import Floats
+from shadowprice.backtest.caps import WindowSpend
 from shadowprice.backtest.page import COLOURS, OTHERS
 from shadowprice.backtest.time_series import TimeSeries
 from shadowprice.formatting import figure
 
-Days = tuple[Ints, Floats]  # their ordinals, and a row of spend for each
-
-_INK, _MUTED, _BAND = "#172033", "#5b6577", "#dfe5ee"
+_INK = "#172033"
+_MUTED = "#5b6577"
+_BAND = "#dfe5ee"
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "shadowprice",  # so that the same run gives the same page
@@ -96,9 +97,11 @@ def prices(
     axes.yaxis.set_major_formatter(_number)
 
 
-def by_day(axes: Axes, days: Ints, spend: Floats, shown: Sequence[int], all_of: list[Days]) -> None:
+def by_day(axes: Axes, own: WindowSpend, shown: Sequence[int], all_of: list[WindowSpend]) -> None:
     """Stacked spend, on a scale that suits all of several such charts."""
-    layers = [*spend[:, shown].T, np.delete(spend, shown, axis=1).sum(axis=1)]
+    days = own.keys
+    rest = np.delete(own.spend, shown, axis=1).sum(axis=1)
+    layers = [*own.spend[:, shown].T, rest]
     below = np.zeros(len(days))
     span = _along_days(axes, all_of)
     for layer, colour in zip(layers, [*COLOURS[: len(shown)], OTHERS], strict=True):
@@ -107,12 +110,13 @@ def by_day(axes: Axes, days: Ints, spend: Floats, shown: Sequence[int], all_of: 
         else:
             axes.vlines(days, below, below + layer, colour)
         below = below + layer
-    axes.set_ylim(0, 1.04 * max(x.sum(axis=1).max(initial=0) for _, x in all_of) or 1)
+    tallest = max(each.spend.sum(axis=1).max(initial=0) for each in all_of)
+    axes.set_ylim(0, 1.04 * tallest or 1)
     axes.yaxis.set_major_formatter(_number)
 
 
 def shares_by_day(
-    axes: Axes, days: Ints, spend: Floats, shown: Sequence[int], all_of: list[Days]
+    axes: Axes, own: WindowSpend, shown: Sequence[int], all_of: list[WindowSpend]
 ) -> None:
     """As `by_day`, with a line for each shown resource's share of its own total."""
 
@@ -121,22 +125,26 @@ def shares_by_day(
         return spend[:, shown] / np.where(totals > 0, totals, 1)
 
     _along_days(axes, all_of)
-    for line, colour in zip(shares(spend).T, COLOURS, strict=False):
-        axes.plot(days, line, color=colour, marker=".")
-    axes.set_ylim(0, 1.04 * max(shares(x).max(initial=0) for _, x in all_of))
+    for line, colour in zip(shares(own.spend).T, COLOURS, strict=False):
+        axes.plot(own.keys, line, color=colour, marker=".")
+    axes.set_ylim(0, 1.04 * max(shares(each.spend).max(initial=0) for each in all_of))
     axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
 
 
-def _along_days(axes: Axes, all_of: list[Days]) -> int:
+def _along_days(axes: Axes, all_of: list[WindowSpend]) -> int:
     """Set the horizontal axis to days, and give their span."""
-    days = np.concatenate([days for days, _ in all_of])
+    days = np.concatenate([each.keys for each in all_of])
+    span = int(np.ptp(days))
+    layout = "%b %Y" if span > 300 else "%b"
+
+    def label(ordinal: float, _position: float) -> str:
+        day = date.fromordinal(max(round(ordinal), 1))
+        return f"{day.day} {day:{layout}}"
+
     axes.set_xlim(days.min() - 0.6, days.max() + 0.6)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
-    layout = "%b %Y" if np.ptp(days) > 300 else "%b"
-    axes.xaxis.set_major_formatter(
-        lambda x, _: f"{(day := date.fromordinal(max(round(x), 1))).day} {day:{layout}}"
-    )
-    return int(np.ptp(days))
+    axes.xaxis.set_major_formatter(label)
+    return span
 
 
 def fullness(axes: Axes, used: Floats) -> None:

@@ -29,13 +29,11 @@ def log_stats(batches: Iterable[NamedBatch], index: Mapping[str, int]) -> LogSta
     for named in batches:
         batch = named.batch.compact()
         size = len(index)
-        options = np.repeat(
-            np.diff(batch.option_start), np.diff(batch.use_start[batch.option_start])
-        )
+        options_by_request = np.diff(batch.option_start)
+        uses_by_request = np.diff(batch.use_start[batch.option_start])
+        expected = batch.amount / np.repeat(options_by_request, uses_by_request)
         found.offered = grown(found.offered, size) + sums(batch.resource, batch.amount, size)
-        found.demand = grown(found.demand, size) + sums(
-            batch.resource, batch.amount / options, size
-        )
+        found.demand = grown(found.demand, size) + sums(batch.resource, expected, size)
         found.requests += batch.size
         found.timeless += int(np.isnan(batch.time).sum())
         found.first = float(np.fmin.reduce(batch.time, initial=found.first))

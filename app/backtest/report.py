@@ -50,33 +50,41 @@ def write_report(path: Path, title: str, results: Results) -> None:
 def _charts(results: Results, budgets: Sequence[Budget]) -> dict[str, Any]:
     """A chart with nothing to show is left out."""
     run = results.run
-    best = results.best
-    problem = results.run.problem
     drawn: dict[str, Any] = {}
     shown = [each.position for each in budgets[: len(page.COLOURS)]]
     used = np.array([each.used for each in budgets if each.used is not None])
     if run.requests and run.trace:
         series = time_series_of(run)
-        zone = problem.zone
+        zone = run.problem.zone
         if len(used):
             drawn["spend"] = charts.drawn(charts.spend, series, shown, zone)
-        drawn["prices"] = charts.drawn(charts.prices, series, shown, zone, best and best.prices)
-    # The ledger knows what became of holds, but keeps days only for a daily cap.
-    windows = run.windows if DAY in problem.periods or not results.tally else results.tally.windows
-    days, spend = spend_by_window(windows, DAY, len(problem.names))
-    if len(days) > 1:
-        both = {"days": (days, spend)}
-        if results.served:
-            both["served_days"] = spend_by_window(results.served.windows, DAY, len(problem.names))
-        # Tokens and dollars cannot share an axis, and only their sizes tell them apart.
-        totals = [total for total in spend.sum(axis=0)[shown] if total > 0] or [1]
-        drawn["unlike"] = max(totals) > _UNLIKE * min(totals)
-        draw = charts.shares_by_day if drawn["unlike"] else charts.by_day
-        for name, own in both.items():
-            drawn[name] = charts.drawn(draw, *own, shown, list(both.values()))
+        best_prices = results.best.prices if results.best else None
+        drawn["prices"] = charts.drawn(charts.prices, series, shown, zone, best_prices)
+    drawn |= _daily_charts(results, shown)
     if len(used) > ROWS:
         drawn["fullness"] = charts.drawn(charts.fullness, used)
     prices = np.array([each.price for each in budgets if each.binds and 0 < each.price < np.inf])
     if len(prices) > ROWS:
         drawn["worth"] = charts.drawn(charts.worth, prices)
     return drawn
+
+
+def _daily_charts(results: Results, shown: list[int]) -> dict[str, Any]:
+    """Spend by day, replayed and as served, if there is more than one day."""
+    problem = results.run.problem
+    # The ledger knows what became of holds, but keeps days only for a daily cap.
+    windows = results.run.windows
+    if results.tally and DAY not in problem.periods:
+        windows = results.tally.windows
+    replayed = spend_by_window(windows, DAY, len(problem.names))
+    if len(replayed.keys) <= 1:
+        return {}
+    both = {"days": replayed}
+    if results.served:
+        both["served_days"] = spend_by_window(results.served.windows, DAY, len(problem.names))
+    # Tokens and dollars cannot share an axis, and only their sizes tell them apart.
+    totals = [total for total in replayed.spend.sum(axis=0)[shown] if total > 0] or [1]
+    unlike = max(totals) > _UNLIKE * min(totals)
+    draw = charts.shares_by_day if unlike else charts.by_day
+    drawn = {name: charts.drawn(draw, own, shown, [*both.values()]) for name, own in both.items()}
+    return {"unlike": unlike, **drawn}

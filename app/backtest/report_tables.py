@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, tzinfo
 from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from shadowprice.algos.model.resource import Resource
 from shadowprice.backtest.caps import FULL
 from shadowprice.backtest.page import COLOURS, Bar, Cell, Table
 from shadowprice.backtest.served import gain_rows, limit_words
@@ -32,13 +33,23 @@ class Budget(NamedTuple):
     price: float
 
 
+class _Earner(NamedTuple):
+    """A row of the table of earnings."""
+
+    name: Cell
+    earned: float
+    style: str = ""  # of its bar
+
+
 class ReportTables:
     """A method for each table. One with no rows is not shown."""
 
     def __init__(self, results: Results, summary: Mapping[str, Any]) -> None:
         self._results = results
         self._summary = summary
-        self._run, self._best, self._problem = results.run, results.best, results.run.problem
+        self._run = results.run
+        self._best = results.best
+        self._problem = results.run.problem
         self.budgets = self._ranked()
         self._colours = dict(zip((each.name for each in self.budgets), COLOURS, strict=False))
         self._caps = summary.get("caps", [])
@@ -70,32 +81,37 @@ class ReportTables:
 
     def earned(self) -> Table:
         """Each policy, between the optimum and the real run. Bars run from a common zero."""
-        best = self._best
-        served = self._summary.get("served")
-        rows: list[tuple[Cell, float, str]] = []
+        rows = self._earners()
+        values = [row.earned for row in rows]
+        low = min(0, *values)
+        width = max(0, *values) - low or 1.0
+        bars = [Bar(abs(x.earned) / width, (min(x.earned, 0) - low) / width, x.style) for x in rows]
+        columns: dict[str, Any] = {
+            "Policy": [row.name for row in rows],
+            "": bars,
+            "Earned": list(map(evenly(values), values)),
+        }
+        if self._best and self._best.value > 0:
+            columns["Of the best"] = [share(ratio(value, self._best)) for value in values]
+        return Table(columns)
+
+    def _earners(self) -> list[_Earner]:
+        rows: list[_Earner] = []
         for name, runs in self._results.runs.items():
-            notes = [f"mean of {len(runs)} runs"] * (len(runs) > 1)
+            notes = []
+            if len(runs) > 1:
+                notes.append(f"mean of {len(runs)} runs")
             if any(x["hard"] for run in runs for x in shortfalls(run.problem, run.standing.spend)):
                 notes.append("misses constraints")
             mean = fmean(run.objective for run in runs)
-            rows.append((Cell(name, note=", ".join(notes)), mean, "" if rows else "main"))
-        if served:
-            note = "passed limits" * bool(served["passed"])
-            rows.insert(1, (Cell("as served", note=note), served["objective"], ""))
-        if best:
-            note = "misses constraints" * (not best.feasible)
-            rows.insert(0, (Cell("best in hindsight", note=note), best.value, "best"))
-        values = [value for _, value, _ in rows]
-        low = min(0, *values)
-        span = max(0, *values) - low or 1.0
-        columns: dict[str, Any] = {
-            "Policy": [name for name, _, _ in rows],
-            "": [Bar(abs(x) / span, (min(x, 0) - low) / span, style) for _, x, style in rows],
-            "Earned": list(map(evenly(values), values)),
-        }
-        if best and best.value > 0:
-            columns["Of the best"] = [share(ratio(value, best)) for value in values]
-        return Table(columns)
+            rows.append(_Earner(Cell(name, note=", ".join(notes)), mean, "" if rows else "main"))
+        if served := self._summary.get("served"):
+            note = "passed limits" if served["passed"] else ""
+            rows.insert(1, _Earner(Cell("as served", note=note), served["objective"]))
+        if best := self._best:
+            note = "" if best.feasible else "misses constraints"
+            rows.insert(0, _Earner(Cell("best in hindsight", note=note), best.value, "best"))
+        return rows
 
     def gains(self) -> Table:
         """The real run and the replay, resource by resource."""
@@ -103,17 +119,17 @@ class ReportTables:
         spend = self._summary["spend"]
         every = gain_rows(served)
         rows = every[:ROWS]
-        real = [served["resources"][name]["spend"] if name else None for name, _, _ in rows]
-        ours = [spend[name] if name else None for name, _, _ in rows]
-        shown = evenly(x for _, was, gain in rows for x in (was, was + gain))
+        real = [served["resources"][x.resource]["spend"] if x.resource else None for x in rows]
+        ours = [spend[x.resource] if x.resource else None for x in rows]
+        shown = evenly(reward for x in rows for reward in (x.served, x.replayed))
         spent = evenly([*real, *ours])
         columns: dict[str, Any] = {
-            "Resource": [self._name(name or "(no resource)") for name, _, _ in rows],
+            "Resource": [self._name(x.resource or "(no resource)") for x in rows],
             "Spend as served": list(map(spent, real)),
             "Spend replayed": list(map(spent, ours)),
-            "Reward as served": [shown(was) for _, was, _ in rows],
-            "Reward replayed": [shown(was + gain) for _, was, gain in rows],
-            "Gain": [Cell(signed(shown, x), "bad" if x < 0 else "good") for _, _, x in rows],
+            "Reward as served": [shown(x.served) for x in rows],
+            "Reward replayed": [shown(x.replayed) for x in rows],
+            "Gain": [Cell(signed(shown, x.gain), "bad" if x.gain < 0 else "good") for x in rows],
         }
         return Table(columns, len(every) - len(rows))
 
@@ -150,15 +166,13 @@ class ReportTables:
     def _flight(self, position: int) -> str:
         """Whole days are given by the first and the last."""
         resource = self._problem.resources[position]
-        parts = []
-        for word, seconds, days in (("from", resource.start, 0), ("to", resource.end, 1)):
-            if -3e10 < seconds < 2e11:  # the years that have four digits
-                at = datetime.fromtimestamp(seconds, self._problem.zone)
-                whole = not (at.hour or at.minute or at.second)
-                day = at - timedelta(days * whole)
-                parts.append(f"{word} {day.day} {day:%b %Y}" + f" {at:%H:%M}" * (not whole))
-        text = " ".join(parts)
-        return text.removeprefix("from ") if len(parts) == 2 else text
+        start = _moment(resource.start, self._problem.zone, is_end=False)
+        end = _moment(resource.end, self._problem.zone, is_end=True)
+        if start and end:
+            return f"{start} to {end}"
+        if start:
+            return f"from {start}"
+        return f"to {end}" if end else ""
 
     def under_delivery(self) -> Table:
         """The budgets with much left over, emptiest first."""
@@ -176,24 +190,34 @@ class ReportTables:
 
     def _cause(self, budget: Budget) -> str:
         resource = self._problem.resources[budget.position]
-        tally = self._results.tally
-        start = max(resource.start, self._problem.start)
-        end = min(resource.end, self._problem.end)
         if resource.paused:
             return "removed" if resource.removed else "paused"
-        if tally and tally.first_time <= tally.last_time:
-            start = start if start > -math.inf else tally.first_time
-            end = end if end < math.inf else tally.last_time
-            if min(end, tally.last_time) - max(start, tally.first_time) < _COVERED * (end - start):
-                return "the log covers only part of its dates"
+        if self._outlasts_the_log(resource):
+            return "the log covers only part of its dates"
         for use in self._caps:
-            if use["resource"] == budget.name and 2 * use["full"] >= use["active"] > 0:
+            mostly_full = 2 * use["full"] >= use["active"] > 0
+            if use["resource"] == budget.name and mostly_full:
                 return f"held back by its cap per {use['period']}"
         if resource.user_cap < math.inf:
             return "perhaps its cap per user"
-        if self._best and self._best.spend[budget.position] < DELIVERED * budget.budget:
+        if not self._best:
+            return ""
+        if self._best.spend[budget.position] < DELIVERED * budget.budget:
             return "too few requests are worth giving to it, even in hindsight"
-        return "hindsight would have spent it" if self._best else ""
+        return "hindsight would have spent it"
+
+    def _outlasts_the_log(self, resource: Resource) -> bool:
+        tally = self._results.tally
+        if not tally or tally.first_time > tally.last_time:  # the log has no times
+            return False
+        start = max(resource.start, self._problem.start)
+        if start == -math.inf:
+            start = tally.first_time
+        end = min(resource.end, self._problem.end)
+        if end == math.inf:
+            end = tally.last_time
+        covered = min(end, tally.last_time) - max(start, tally.first_time)
+        return covered < _COVERED * (end - start)
 
     def caps(self) -> Table:
         """A row for each cap, those most often reached first."""
@@ -211,11 +235,11 @@ class ReportTables:
         """Adjustments, overruns, and settlements that could not be billed."""
         every = reported_rows(self._summary)
         rows = every[:ROWS]
-        shown = evenly(amount for _, _, amount in rows)
+        shown = evenly(x.amount for x in rows)
         columns: dict[str, Any] = {
-            "Resource": [self._name(name) for name, _, _ in rows],
-            "Kind": [Cell(kind, "words") for _, kind, _ in rows],
-            "Amount": [shown(amount) for _, _, amount in rows],
+            "Resource": [self._name(x.resource) for x in rows],
+            "Kind": [Cell(x.kind, "words") for x in rows],
+            "Amount": [shown(x.amount) for x in rows],
         }
         return Table(columns, len(every) - len(rows))
 
@@ -230,3 +254,14 @@ class ReportTables:
             "By": [f"{shown(abs(x['by']))} {'short' if x['by'] < 0 else 'over'}" for x in rows],
         }
         return Table(columns, len(every) - len(rows))
+
+
+def _moment(seconds: float, zone: tzinfo, is_end: bool) -> str:
+    """One end of a flight, or nothing if it has none. An end at midnight is the day before."""
+    if not -3e10 < seconds < 2e11:  # the years that have four digits
+        return ""
+    at = datetime.fromtimestamp(seconds, zone)
+    if at.hour or at.minute or at.second:
+        return f"{at.day} {at:%b %Y %H:%M}"
+    day = at - timedelta(days=1) if is_end else at
+    return f"{day.day} {day:%b %Y}"

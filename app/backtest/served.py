@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,19 @@ from shadowprice.stream.files.log import Log
 from shadowprice.stream.tables.dialect import Warnings
 
 ASSUMPTION = "This assumes that the options not taken would have earned their logged rewards."
+
+
+class Gain(NamedTuple):
+    """What one resource's options earned in the real run, and how much more in the replay."""
+
+    resource: str | None  # None for the options that use none
+    served: float
+    gain: float
+
+    @property
+    def replayed(self) -> float:
+        """The reward in the replay."""
+        return self.served + self.gain
 
 
 def served_tally(log: Log, problem: ProblemSpec, warnings: Warnings) -> Tally | None:
@@ -49,15 +62,20 @@ def _option_counts(log: Log, problem: ProblemSpec) -> Iterator[int]:
 def compared(run: Run, ours: Tally, served: Tally) -> dict[str, Any]:
     """The summary's entry. Rewards and spend in it are those of the real run."""
     objective = served.reward + run.problem.terms.value(served.spend)
-    columns = (served.earned, ours.earned - served.earned, served.spend)
-    rows = zip(run.problem.names, *(column.tolist() for column in columns), strict=False)
+    gains = (ours.earned - served.earned).tolist()
+    rows = zip(
+        run.problem.names, served.earned.tolist(), gains, served.spend.tolist(), strict=False
+    )
+    resources = {
+        name: {"reward": reward, "gain": gain, "spend": spend} for name, reward, gain, spend in rows
+    }
     return {
         "chosen": served.chosen,
         "reward": served.reward,
         "objective": objective,
         "gain": run.objective - objective,
         "gain_share": (run.objective - objective) / abs(objective) if objective else None,
-        "resources": {x[0]: {"reward": x[1], "gain": x[2], "spend": x[3]} for x in rows},
+        "resources": resources,
         "no_resource": {
             "reward": served.free_reward,
             "gain": ours.free_reward - served.free_reward,
@@ -78,8 +96,13 @@ def _passed(problem: ProblemSpec, served: Tally) -> Iterator[dict[str, Any]]:
         }
     for use in cap_uses(problem, served.windows):
         if use.passed:
-            which = {"resource": names[use.position], "limit": use.period.key, "by": use.excess}
-            yield which | {"windows": use.passed, "worst": label(use.most_at, problem.zone)}
+            yield {
+                "resource": names[use.position],
+                "limit": use.period.key,
+                "by": use.excess,
+                "windows": use.passed,
+                "worst": label(use.most_at, problem.zone),
+            }
     for at in np.flatnonzero(served.out_of_flight).tolist():
         yield {"resource": names[at], "limit": "flight", "by": float(served.out_of_flight[at])}
 
@@ -93,8 +116,8 @@ def limit_words(passed: Mapping[str, Any]) -> str:
     return "flight (spend outside its dates)" if passed["limit"] == "flight" else "budget"
 
 
-def gain_rows(served: Mapping[str, Any]) -> list[tuple[str | None, float, float]]:
-    """Each resource (None for options with none), its real reward and the gain, largest first."""
+def gain_rows(served: Mapping[str, Any]) -> list[Gain]:
+    """The resources that earned anything in either run, with the largest change first."""
     named = [*served["resources"].items(), (None, served["no_resource"])]
-    rows = [(name, x["reward"], x["gain"]) for name, x in named if x["reward"] or x["gain"]]
-    return sorted(rows, key=lambda row: -abs(row[2]))
+    rows = [Gain(name, entry["reward"], entry["gain"]) for name, entry in named]
+    return sorted((row for row in rows if row.served or row.gain), key=lambda row: -abs(row.gain))

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from statistics import fmean, stdev
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,14 @@ class Results:
         return next(iter(self.runs.values()))[0]
 
 
+class Reported(NamedTuple):
+    """Spend that the user's events put on a resource, or failed to."""
+
+    resource: str
+    kind: str
+    amount: float
+
+
 def summarise(results: Results) -> dict[str, Any]:
     """The first run in full, and a comparison if there are more."""
     runs = results.runs
@@ -67,33 +75,52 @@ def summarise(results: Results) -> dict[str, Any]:
         summary["held"] = _named(problem, run.standing.held)
     extras = {"adjusted": _adjusted(problem), "overrun": run.overrun, "unbilled": run.unbilled}
     summary |= {key: amounts for key, amounts in extras.items() if amounts}
+    summary |= _by_period(run)
+    if best:
+        summary |= _against_optimum(run, best)
+    if sum(map(len, runs.values())) > 1 or results.skipped:
+        summary["comparison"] = [_compared(name, each, best) for name, each in runs.items()]
+    return summary
+
+
+def _by_period(run: Run) -> dict[str, Any]:
+    """The spend in each window of the periods that have caps, and how full each cap was."""
+    problem = run.problem
+    entries: dict[str, Any] = {}
     for period in problem.periods:
-        summary[f"spend_by_{period.name}"] = {
+        entries[f"spend_by_{period.name}"] = {
             label(key, problem.zone): _named(problem, run.windows[key])
             for key in sorted(run.windows)
             if period_of(key) == period
         }
     if uses := sorted(cap_uses(problem, run.windows), key=lambda use: -use.full):
-        summary["caps"] = [
-            {"resource": problem.names[x.position], "period": x.period.name, "cap": x.cap}
-            | {"most": x.most, "full": x.full, "active": x.active}
-            for x in uses
+        entries["caps"] = [
+            {
+                "resource": problem.names[use.position],
+                "period": use.period.name,
+                "cap": use.cap,
+                "most": use.most,
+                "full": use.full,
+                "active": use.active,
+            }
+            for use in uses
         ]
-    if best:
-        summary |= {
-            "optimum": best.value,
-            "optimum_gap": best.gap,
-            "optimum_feasible": best.feasible,
-            "ratio": ratio(run.objective, best),
-            "regret": best.value - run.objective,
-        }
-        if problem.has_user_caps:
-            summary["optimum_leaves_out"] = ["user_cap"]
-        if cause := excuse(run, best):
-            summary["above_optimum"] = cause
-    if sum(map(len, runs.values())) > 1 or results.skipped:
-        summary["comparison"] = [_compared(name, each, best) for name, each in runs.items()]
-    return summary
+    return entries
+
+
+def _against_optimum(run: Run, best: Optimum) -> dict[str, Any]:
+    entries: dict[str, Any] = {
+        "optimum": best.value,
+        "optimum_gap": best.gap,
+        "optimum_feasible": best.feasible,
+        "ratio": ratio(run.objective, best),
+        "regret": best.value - run.objective,
+    }
+    if run.problem.has_user_caps:
+        entries["optimum_leaves_out"] = ["user_cap"]
+    if cause := _why_above_optimum(run, best):
+        entries["above_optimum"] = cause
+    return entries
 
 
 def ratio(objective: float, best: Optimum | None) -> float | None:
@@ -105,11 +132,12 @@ def ratio(objective: float, best: Optimum | None) -> float | None:
 
 def missing(names: Sequence[str]) -> str:
     """A few words on these missed constraints, or none if there are none."""
-    more = f" and {len(names) - 1:,} more" * (len(names) > 1)
-    return f"missed {names[0]}{more}" if names else ""
+    if len(names) > 1:
+        return f"missed {names[0]} and {len(names) - 1:,} more"
+    return f"missed {names[0]}" if names else ""
 
 
-def excuse(run: Run, best: Optimum) -> str:
+def _why_above_optimum(run: Run, best: Optimum) -> str:
     """How a run came to earn more than the optimum, or nothing if it did not."""
     names = [each["name"] for each in shortfalls(run.problem, run.standing.spend)]
     most = max(run.objective, run.reward) if names else run.objective
@@ -125,9 +153,9 @@ def excuse(run: Run, best: Optimum) -> str:
 def shortfalls(problem: ProblemSpec, spend: Floats) -> list[dict[str, Any]]:
     """Each constraint and penalised target that is missed: `by` is negative if it fell short."""
     terms = problem.terms
-    z = terms.lift(spend)
+    totals = terms.lift(spend)
     row = terms.row
-    outside = z - np.clip(z, row["low"], row["high"])
+    outside = totals - np.clip(totals, row["low"], row["high"])
     missed = np.where(terms.row_kind == PENALTY, outside, terms.violation(spend))
     rows = np.flatnonzero(np.abs(missed) > 1e-9 * terms.unsigned().lift(spend))
     return [
@@ -141,21 +169,27 @@ def at_cap(cap: Mapping[str, Any]) -> str:
     return f"{cap['full']:,} of {counted(cap['active'], cap['period'])}"
 
 
-def reported_rows(summary: Mapping[str, Any]) -> list[tuple[str, str, float]]:
-    """What the events changed about spend, beyond ending holds: resource, kind and amount."""
+def reported_rows(summary: Mapping[str, Any]) -> list[Reported]:
+    """What the events changed about spend, beyond ending holds."""
     kinds = {
         "adjusted": "adjustments, in the spend",
         "overrun": "billed above holds, in the spend",
         "unbilled": "settled but not billed, so not in the spend",
     }
     return [
-        (x, words, summary[key][x]) for key, words in kinds.items() for x in summary.get(key, ())
+        Reported(resource, words, amount)
+        for key, words in kinds.items()
+        for resource, amount in summary.get(key, {}).items()
     ]
 
 
 def _adjusted(problem: ProblemSpec) -> dict[str, float]:
-    sums = ((x, *reported(x, LIFETIME)) for x in problem.resources if x.adjustments)
-    return {x.name: (added - refunded) / 10.0**x.decimals for x, added, refunded in sums}
+    net = {}
+    for resource in problem.resources:
+        if resource.adjustments:
+            added, refunded = reported(resource, LIFETIME)
+            net[resource.name] = (added - refunded) / 10.0**resource.decimals
+    return net
 
 
 def _named(problem: ProblemSpec, values: Floats) -> dict[str, float | None]:

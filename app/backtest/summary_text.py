@@ -1,10 +1,10 @@
 """A replay's summary for a terminal. It lists only the largest of each thing."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from shadowprice.backtest.served import gain_rows, limit_words
-from shadowprice.backtest.summary import at_cap, missing, reported_rows
+from shadowprice.backtest.summary import Reported, at_cap, missing, reported_rows
 from shadowprice.formatting import counts_text, evenly, limited_table, share, signed, table
 
 Summary = Mapping[str, Any]
@@ -13,26 +13,18 @@ _SHOWN = 12
 
 def as_text(summary: Summary) -> str:
     """What `shadowprice replay` prints."""
-    parts = [*_served(summary), table(_headline(summary), "<<"), _resources(summary)]
+    parts = []
+    if served := summary.get("served"):
+        parts += [_gain(summary), _gains_by_resource(served)]
+        if served["passed"]:
+            parts.append(_passed(served["passed"]))
+    parts += [table(_headline(summary), "<<"), _resources(summary)]
     if reported := reported_rows(summary):
-        shown = evenly(amount for _, _, amount in reported[:_SHOWN])
-        rows = [[name, kind, shown(amount)] for name, kind, amount in reported]
-        parts.append(limited_table(["reported for", "", "amount"], rows, "<<>", _SHOWN))
+        parts.append(_reported(reported))
     if caps := summary.get("caps"):
-        shown = evenly(x[key] for x in caps[:_SHOWN] for key in ("cap", "most"))
-        rows = [
-            [x["resource"], f"{shown(x['cap'])} per {x['period']}", shown(x["most"]), at_cap(x)]
-            for x in caps
-        ]
-        parts.append(
-            limited_table(["capped", "cap", "most spent", "at the cap"], rows, "<>>>", _SHOWN)
-        )
+        parts.append(_caps(caps))
     if missed := summary["shortfalls"]:
-        shown = evenly(x["by"] for x in missed[:_SHOWN])
-        rows = [
-            [x["name"], "short" if x["by"] < 0 else "over", shown(abs(x["by"]))] for x in missed
-        ]
-        parts.append(limited_table(["missed", "", "by"], rows, "<<>", _SHOWN))
+        parts.append(_missed(missed))
     if "comparison" in summary:
         parts.append(_comparison(summary))
     if skipped := summary.get("skipped"):
@@ -40,29 +32,53 @@ def as_text(summary: Summary) -> str:
     return "\n\n".join(parts)
 
 
-def _served(summary: Summary) -> Iterator[str]:
-    if not (served := summary.get("served")):
-        return
+def _gain(summary: Summary) -> str:
+    served = summary["served"]
     shown = evenly([summary["objective"], served["objective"]])
     part = "" if served["gain_share"] is None else f" ({served['gain_share']:+z.2%})"
-    yield (
+    return (
         f"Gain over what was served: {signed(shown, served['gain'])}{part}, "
         f"from {shown(served['objective'])} to {shown(summary['objective'])}.\n"
-        + served["assumption"]
+        f"{served['assumption']}"
     )
+
+
+def _gains_by_resource(served: Summary) -> str:
     gains = gain_rows(served)
-    shown = evenly(x for _, was, gain in gains[:_SHOWN] for x in (was, was + gain))
+    shown = evenly(reward for x in gains[:_SHOWN] for reward in (x.served, x.replayed))
     rows = [
-        [name or "(no resource)", shown(was), shown(was + gain), signed(shown, gain)]
-        for name, was, gain in gains
+        [x.resource or "(no resource)", shown(x.served), shown(x.replayed), signed(shown, x.gain)]
+        for x in gains
     ]
-    yield limited_table(
-        ["reward by resource", "as served", "replayed", "gain"], rows, "<>>>", _SHOWN
-    )
-    shown = evenly(x["by"] for x in served["passed"][:_SHOWN])
-    rows = [[x["resource"], limit_words(x), shown(x["by"])] for x in served["passed"]]
-    if rows:
-        yield limited_table(["the real run passed", "limit", "by"], rows, "<<>", _SHOWN)
+    header = ["reward by resource", "as served", "replayed", "gain"]
+    return limited_table(header, rows, "<>>>", _SHOWN)
+
+
+def _passed(passed: Sequence[Summary]) -> str:
+    shown = evenly(x["by"] for x in passed[:_SHOWN])
+    rows = [[x["resource"], limit_words(x), shown(x["by"])] for x in passed]
+    return limited_table(["the real run passed", "limit", "by"], rows, "<<>", _SHOWN)
+
+
+def _reported(reported: Sequence[Reported]) -> str:
+    shown = evenly(x.amount for x in reported[:_SHOWN])
+    rows = [[x.resource, x.kind, shown(x.amount)] for x in reported]
+    return limited_table(["reported for", "", "amount"], rows, "<<>", _SHOWN)
+
+
+def _caps(caps: Sequence[Summary]) -> str:
+    shown = evenly(x[key] for x in caps[:_SHOWN] for key in ("cap", "most"))
+    rows = [
+        [x["resource"], f"{shown(x['cap'])} per {x['period']}", shown(x["most"]), at_cap(x)]
+        for x in caps
+    ]
+    return limited_table(["capped", "cap", "most spent", "at the cap"], rows, "<>>>", _SHOWN)
+
+
+def _missed(missed: Sequence[Summary]) -> str:
+    shown = evenly(x["by"] for x in missed[:_SHOWN])
+    rows = [[x["name"], "short" if x["by"] < 0 else "over", shown(abs(x["by"]))] for x in missed]
+    return limited_table(["missed", "", "by"], rows, "<<>", _SHOWN)
 
 
 def _headline(summary: Summary) -> Iterator[list[str]]:
@@ -75,10 +91,12 @@ def _headline(summary: Summary) -> Iterator[list[str]]:
     if summary["objective"] != summary["reward"]:
         yield ["with penalties and objectives", shown(summary["objective"])]
     if "optimum" in summary:
-        met = "" if summary["optimum_feasible"] else "; even hindsight cannot meet the constraints"
-        met += "; it leaves out caps on users" * ("optimum_leaves_out" in summary)
-        gap = f"within {max(summary['optimum_gap'], 1e-6):.4%}"
-        yield ["best in hindsight", f"{shown(summary['optimum'])} ({gap}{met})"]
+        notes = [f"within {max(summary['optimum_gap'], 1e-6):.4%}"]
+        if not summary["optimum_feasible"]:
+            notes.append("even hindsight cannot meet the constraints")
+        if "optimum_leaves_out" in summary:
+            notes.append("it leaves out caps on users")
+        yield ["best in hindsight", f"{shown(summary['optimum'])} ({'; '.join(notes)})"]
         earned = "" if summary["ratio"] is None else f" ({share(summary['ratio'])} earned)"
         yield ["behind the best by", shown(summary["regret"]) + earned]
         if "above_optimum" in summary:

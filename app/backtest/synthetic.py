@@ -45,15 +45,23 @@ def generate(
     resource = random.permuted(np.stack(picks, axis=1), axis=1).ravel().astype(np.int32)
     amount = np.ceil(100 * costs[resource] * random.lognormal(0, 0.4, len(resource))) / 100
     reward = np.round(amount * quality[resource] * random.lognormal(0, spread, len(resource)), 4)
-    grid = np.linspace(0, 1, 2881)
-    reached = np.append(0, np.cumsum(rate(grid[:-1])))
-    share = np.interp(np.sort(random.random(requests)), reached / reached[-1], grid)
     starts = np.arange(requests + 1) * options
-    time = MIDNIGHT + np.floor(DAY * 1e3 * share) / 1e3
+    time = _arrival_times(requests, rate, random)
     batch = Batch(starts, reward, np.arange(len(resource) + 1), resource, amount, time)
     names = pa.DictionaryArray.from_arrays(resource, campaigns(resources))
     ids = pc.binary_join_element_wise("q", pa.array(np.arange(requests)).cast("str"), "")
     return NamedBatch(batch, ids, names)
+
+
+def _arrival_times(
+    requests: int, rate: Callable[[Floats], Floats], random: np.random.Generator
+) -> Floats:
+    """Sorted times of one day, to the millisecond, by inverting the rate's distribution."""
+    grid = np.linspace(0, 1, 2881)
+    cumulative = np.append(0, np.cumsum(rate(grid[:-1])))
+    share = np.interp(np.sort(random.random(requests)), cumulative / cumulative[-1], grid)
+    times: Floats = MIDNIGHT + np.floor(DAY * 1e3 * share) / 1e3
+    return times
 
 
 def campaigns(resources: int) -> list[str]:
@@ -64,6 +72,5 @@ def campaigns(resources: int) -> list[str]:
 def budgets_for(batch: Batch, resources: int, share: float = 0.4, seed: int = 0) -> Floats:
     """Whole budgets that together cover about this share of the requests, some far more tightly."""
     demand = np.bincount(batch.resource, batch.amount, resources) * batch.size / len(batch.reward)
-    return np.ceil(
-        share * demand * np.random.default_rng([seed, 2]).lognormal(-0.1, 0.5, resources)
-    )
+    looseness = np.random.default_rng([seed, 2]).lognormal(-0.1, 0.5, resources)
+    return np.ceil(share * demand * looseness)

@@ -58,12 +58,13 @@ def _resource_warnings(problem: ProblemSpec, found: LogStats) -> Iterator[str]:
     budget = problem.column("budget")
     offered = found.offered
     outside = (problem.column("start") > found.last) | (problem.column("end") <= found.first)
-    for which, text in (
-        (offered == 0, "never offered"),
-        ((offered > 0) & (offered < budget) & (budget < math.inf), "offered less than the budget"),
-        (offered < problem.column("floor"), "offered less than the floor"),
-        (outside & (found.requests > found.timeless), "out of flight for the whole log"),
-    ):
+    doubts = {
+        "never offered": offered == 0,
+        "offered less than the budget": (offered > 0) & (offered < budget) & (budget < math.inf),
+        "offered less than the floor": offered < problem.column("floor"),
+        "out of flight for the whole log": outside & (found.requests > found.timeless),
+    }
+    for text, which in doubts.items():
         if names := [problem.names[at] for at in np.flatnonzero(which)]:
             more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
             yield f"{text}: {', '.join(names[:_NAMED])}{more}"

@@ -57,8 +57,11 @@ def main(options: argparse.Namespace) -> None:
         runs |= {name: [run.result()] for name, run in baselines.items()}
         best = hindsight.result()
         write_report(page, "a generated day of ad traffic", Results(runs, best))
-    earned = {name: run.reward for name, (run,) in runs.items()} | {"hindsight optimum": best.value}
-    earned = {"shadowprice (Kafka and Ray)": earned.pop("adaptive")} | earned
+    earned = {
+        "shadowprice (Kafka and Ray)": runs["adaptive"][0].reward,
+        **{name: runs[name][0].reward for name in BASELINES},
+        "hindsight optimum": best.value,
+    }
     rows = ([name, figure(value), share(value / best.value)] for name, value in earned.items())
     print(table([["", "earned", "of optimum"], *rows], "<>>"))
     print(

@@ -42,8 +42,8 @@ def _problem_file(found: LogStats, names: list[str], share: float, dialect: Dial
     if dialect.timezone:
         lines.append(f"timezone = {json.dumps(dialect.timezone)}")
     if not found.timeless:
-        ends = (math.floor(found.first), math.floor(found.last) + 1)
-        start, end = (datetime.fromtimestamp(at, dialect.zone).isoformat() for at in ends)
+        start = datetime.fromtimestamp(math.floor(found.first), dialect.zone).isoformat()
+        end = datetime.fromtimestamp(math.floor(found.last) + 1, dialect.zone).isoformat()
         lines += ["# To pace by time instead:", f"# start = {start}", f"# end = {end}"]
     for name, demand, offered in zip(names, found.demand, found.offered, strict=True):
         key = json.dumps(name, ensure_ascii=False).replace("\x7f", "\\u007f")
