@@ -73,8 +73,9 @@ def _cluster_metrics(snapshot: "Snapshot") -> Iterator[Metric]:
     yield gauge("shadowprice_lagging_partitions", "With lag that is not falling", snapshot.lagging)
     lags = sorted(snapshot.lag.items())
     named = [(str(partition), lag) for partition, lag in lags[:MOST_PARTITIONS]]
-    rest = [("other", sum(lag for _, lag in lags[MOST_PARTITIONS:]))] * (len(lags) > len(named))
-    yield labelled(gauge, "lag", "Offsets not yet decided", "partition", named + rest)
+    if rest := lags[MOST_PARTITIONS:]:
+        named.append(("other", sum(lag for _, lag in rest)))
+    yield labelled(gauge, "lag", "Offsets not yet decided", "partition", named)
 
 
 @contextlib.contextmanager

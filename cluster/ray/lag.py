@@ -29,9 +29,11 @@ class LagWatch:
             fresh = _Mark(now, ends[partition], total)
             mark = self._marks.setdefault(partition, fresh)
             reached = ends[partition] - lag >= mark.end
-            if not lag or total < mark.total or (reached and now - mark.at <= PATIENCE_S):
+            gaining = total < mark.total
+            overdue = now - mark.at > PATIENCE_S
+            if not lag or gaining or (reached and not overdue):
                 self.lagging.discard(partition)
-            elif now - mark.at > PATIENCE_S:
+            elif overdue:
                 self.lagging.add(partition)
-            if reached or total < mark.total:
+            if reached or gaining:
                 self._marks[partition] = fresh

@@ -31,8 +31,11 @@ def settled_code_page(files: Iterable[File], names: Iterable[str]) -> str | None
         for page, text in readings.items()
         if not any(map(_NEVER_TEXT.search, text))
     }
-    best = [page for page, count in found.items() if 0 < count == max(found.values())]
-    return best[0] if best and all(readings[page] == readings[best[0]] for page in best) else None
+    most = max(found.values(), default=0)
+    if not most:
+        return None
+    first, *rivals = (page for page, count in found.items() if count == most)
+    return first if all(readings[page] == readings[first] for page in rivals) else None
 
 
 def _all_fields(files: Iterable[File]) -> set[bytes]:

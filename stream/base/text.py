@@ -91,8 +91,9 @@ def blocks(file: File, encoding: str | None) -> Generator[Block]:
         line = 1
         try:
             while lines := text.read(BLOCK_CHARACTERS) + text.readline(MAX_LINE + 1):
-                end = len(lines) - lines.endswith("\n")
-                if end - lines.rfind("\n", 0, end) - 1 > MAX_LINE:
+                end = len(lines) - 1 if lines.endswith("\n") else len(lines)
+                last_line_start = lines.rfind("\n", 0, end) + 1
+                if end - last_line_start > MAX_LINE:
                     line += lines.count("\n", 0, end)
                     raise too_long(f"{file.name}, line {line}")
                 data = lines.encode()

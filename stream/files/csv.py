@@ -120,7 +120,7 @@ class _Parser:
             )
         except pa.ArrowInvalid:
             return None
-        if quoted and len(table) != data.count(b"\n") + (not data.endswith(b"\n")):
+        if quoted and len(table) != _count_lines(data):
             return None
         columns = [column.combine_chunks() for column in table.columns]
         padding = b" \0" if self._delimiter == "\t" and not quoted else b" \0\t"
@@ -156,9 +156,10 @@ class _Parser:
             cure = f"put quotes around a value that holds {self._delimiter!r}"
         else:
             cure = "complete or delete the row, and check that the file is not cut short"
+        fields = "1 field" if width == 1 else f"{width} fields"
         return InputError(
-            f"{self._name}, row {number}: {line.strip()[:80]!r} has {width} "
-            f"field{'s' * (width != 1)} where the header has {self._width}; {cure}"
+            f"{self._name}, row {number}: {line.strip()[:80]!r} has {fields} "
+            f"where the header has {self._width}; {cure}"
         )
 
     def _open_quote(self, number: int) -> InputError:
@@ -166,6 +167,11 @@ class _Parser:
             f"{self._name}, row {number}: a quote is not closed; close it, "
             'and write a quote inside a quoted value as ""'
         )
+
+
+def _count_lines(data: bytes) -> int:
+    ends = data.count(b"\n")
+    return ends if data.endswith(b"\n") else ends + 1
 
 
 def _trimmed(column: pa.Array) -> pa.Array:

@@ -98,7 +98,9 @@ def _request(place: str, number: int, payload: bytes, zone: tzinfo) -> Message:
     try:
         message = decode(payload, zone)
     except InputError as error:
-        shown = payload[:80].decode(errors="ignore").strip() + "..." * (len(payload) > 80)
+        shown = payload[:80].decode(errors="ignore").strip()
+        if len(payload) > 80:
+            shown += "..."
         raise InputError(
             f"{place} {number}: {error}, in {shown!r}; expected one whole request, like "
             '{"id": "q1", "options": [{"id": "a", "reward": 0.8, "use": {"r": 0.5}}]}'

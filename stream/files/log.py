@@ -13,10 +13,7 @@ import pyarrow.compute as pc
 
 from shadowprice.algos.base.errors import InputError
 from shadowprice.stream.base.named_batch import NamedBatch
-from shadowprice.stream.files.jsonl import (
-    lines_requests,
-    served_options,
-)
+from shadowprice.stream.files.jsonl import lines_requests, served_options
 from shadowprice.stream.files.order import Disorder, by_time
 from shadowprice.stream.files.source import Source
 from shadowprice.stream.messages.json import Message
@@ -116,9 +113,8 @@ class Log:
             if lines.payloads:
                 requests = lines_requests(lines, lookup, self._dialect.zone)
                 yield served_options(lines, requests) if served else requests
-        if others := [
-            x for x in self.source.header if x not in (*Message.__struct_fields__, "served")
-        ]:
+        used = (*Message.__struct_fields__, "served")
+        if others := [key for key in self.source.header if key not in used]:
             self._dialect.warnings.add(f"{self.name}: ignored keys: {headers.listed(others)}")
 
     def _checked(self, lookup: ResourceIndex, served: bool) -> Generator[NamedBatch]:
@@ -177,7 +173,7 @@ class Log:
         self._dialect.warnings.add(*headers.ignored(self.name, list(ignored), absent))
 
     def _ids(self) -> Iterator[pa.Array]:
-        for chunked, _, _ in self.source.tables():
+        for chunked in (piece.table for piece in self.source.tables()):
             found = headers.locate(chunked.name, chunked.header, ["request"], self._dialect.columns)
             at = (found or self.source.layout(chunked).columns)["request"]
             for chunk in chunked.chunks([at]):
@@ -192,9 +188,9 @@ def timed_batches(
     """A log's requests, every one of which must have a time if they are to be `timed`."""
     for named in log.read(index, unknown):
         if timed and (missing := np.isnan(named.batch.time)).any():
-            flags = headers.flags(
-                {} if log.source.has("time") else headers.likely(log.source.header, ["time"])
-            )
+            flags = []
+            if not log.source.has("time"):
+                flags = headers.flags(headers.likely(log.source.header, ["time"]))
             raise InputError(
                 f"{log.name}: request {named.ids[int(missing.argmax())].as_py()!r} has no time, "
                 "which an end, a flight, a cap, a hold or an event needs; "
@@ -208,7 +204,9 @@ def _count_runs(chunks: Iterable[pa.Array]) -> int:
     last = None
     for ids in chunks:
         if len(ids):
-            count += len(run_starts(ids)) - 1 - (last is not None and ids[0].equals(last))
+            count += len(run_starts(ids)) - 1
+            if last is not None and ids[0].equals(last):  # a run goes on from the chunk before
+                count -= 1
             last = ids[-1]
     return count
 

@@ -21,7 +21,8 @@ class Disorder:
     def __init__(self) -> None:
         self._first = math.inf
         self._latest = -math.inf
-        self._requests = self._late = 0
+        self._requests = 0
+        self._late = 0
         self._most_s = 0.0
 
     def add(self, times: Floats) -> None:
@@ -30,7 +31,8 @@ class Disorder:
         if np.isnan(times).all():
             return
         latest = times
-        if not (times[0] >= self._latest and (times[1:] >= times[:-1]).all()):
+        in_order = times[0] >= self._latest and (times[1:] >= times[:-1]).all()
+        if not in_order:
             latest = np.fmax.accumulate(np.fmax(times, self._latest))
             behind = (latest - times)[times < latest]
             self._late += len(behind)
@@ -43,13 +45,19 @@ class Disorder:
         span = self._latest - self._first
         if not self._late or self._most_s <= min(_HARMLESS_S, _HARMLESS_SHARE * span):
             return []
-        units = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
-        unit, size = next((x for x in units if self._most_s >= 2 * x[1]), units[-1])
+
         return [
-            f"{name}: time runs backward, by up to {self._most_s / size:.3g} {unit}, at "
+            f"{name}: time runs backward, by up to {_duration(self._most_s)}, at "
             f"{self._late:,} of {self._requests:,} requests. They are decided in the log's order, "
             "which misleads pacing and caps; --sort puts them in order of time"
         ]
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} seconds"
 
 
 def by_time(name: str, batches: Iterable[NamedBatch]) -> Iterator[tuple[NamedBatch, float]]:

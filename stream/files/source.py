@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Generator, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -17,6 +17,14 @@ from shadowprice.stream.tables.chunks import ChunkedTable, as_arrow, memory_tabl
 from shadowprice.stream.tables.dialect import Dialect
 from shadowprice.stream.tables.resource_index import ResourceIndex
 from shadowprice.stream.tables.schema import COLUMNS, Layout, find_layout
+
+
+class Piece(NamedTuple):
+    """One table of a log."""
+
+    table: ChunkedTable
+    before: float  # the share of the log that comes before it
+    share: float
 
 
 class Source:
@@ -63,7 +71,7 @@ class Source:
     def _first(self) -> ChunkedTable:
         """The first table, of which only the header can still be used."""
         with contextlib.closing(self.tables()) as tables:
-            return next(tables)[0]
+            return next(tables).table
 
     @functools.cached_property
     def header(self) -> list[str]:
@@ -88,13 +96,13 @@ class Source:
         """Where this table or the first has its columns. All that it lacks are one error."""
         return find_layout(table or self._first, self.dialect, self._known)
 
-    def tables(self) -> Generator[tuple[ChunkedTable, float, float]]:
-        """Each table, with the share of the log that comes before it, and its own."""
+    def tables(self) -> Generator[Piece]:
+        """Each table, in the log's order."""
         if self._memory is not None:
-            yield memory_table(self._memory, self.name), 0.0, 1.0
+            yield Piece(memory_table(self._memory, self.name), 0.0, 1.0)
         for part in self._files:
             with discovery.open_table(part, self.dialect, COLUMNS) as chunked:
-                yield chunked, part.before, part.share
+                yield Piece(chunked, part.before, part.share)
 
     def lines(self) -> Iterator[tuple[Lines, float]]:
         """Some lines at a time, with the share of the log read so far."""

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable, Collection, Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from shadowprice.stream.kafka.client import END, FIRST, Admin, Client
 from shadowprice.stream.kafka.connection import Connection
@@ -17,6 +17,13 @@ T = TypeVar("T")
 _PAUSE_S = 0.1
 # A new topic takes a moment to reach every broker, so one is missing only after this long.
 _SPREAD_S = 1.0
+
+
+class Bounds(NamedTuple):
+    """The offsets of a partition's first record, and of the one that would follow its last."""
+
+    first: int
+    end: int
 
 
 class Cluster(Client):
@@ -75,14 +82,14 @@ class Cluster(Client):
 
     def bounds(
         self, partitions: Collection[Partition], settled: bool = False
-    ) -> dict[Partition, tuple[int, int]]:
+    ) -> dict[Partition, Bounds]:
         """Each partition's first offset, and its stable end: where open transactions begin.
 
         With `settled`, the end is the high watermark, which lies past every acknowledged record.
         """
         first = self.offsets(partitions, FIRST)
         end = self.offsets(partitions, END, not settled)
-        return {partition: (first[partition], end[partition]) for partition in partitions}
+        return {partition: Bounds(first[partition], end[partition]) for partition in partitions}
 
     def settings(self, topic: str) -> dict[str, str]:
         """A topic's settings, or none if the ACLs hide them."""

@@ -8,7 +8,7 @@ too large for one record takes several, which one transaction writes together.
 import struct
 import zlib
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from shadowprice.algos.base.errors import InputError
 from shadowprice.stream.base.serialization import pack, require_version, unpack
@@ -22,13 +22,20 @@ _MOST_CHANGES = 200
 _LEAST_CHANGE_BYTES = 50_000
 
 
+class _Chunk(NamedTuple):
+    ends_entry: bool
+    data: bytes
+
+
 class Changelog:
     """One writer's end. Its first entry is a snapshot."""
 
     def __init__(self, name: str, generation: int) -> None:
         self._name = name
         self._generation = generation
-        self._slot = self._changes = self._room = 0
+        self._slot = 0
+        self._changes = 0  # since the snapshot
+        self._room = 0  # bytes of changes until they outweigh it
 
     def snapshot(self, entry: object) -> list[Record]:
         """The records that replace everything before them."""
@@ -45,7 +52,9 @@ class Changelog:
         self._room -= len(data)
         self._changes += 1
         too_many = self._changes > _MOST_CHANGES and self._room < _LEAST_CHANGE_BYTES
-        return self.snapshot(whole()) if self._room < 0 or too_many else self._records(data)
+        if self._room < 0 or too_many:
+            return self.snapshot(whole())
+        return self._records(data)
 
     def _records(self, data: bytes) -> list[Record]:
         records = []
@@ -62,7 +71,7 @@ class Changelogs:
 
     def __init__(self, place: str, records: Iterable[tuple[bytes | None, bytes | None]]) -> None:
         self._place = place
-        self._chunks: dict[str, dict[int, dict[int, tuple[bool, bytes]]]] = {}
+        self._chunks: dict[str, dict[int, dict[int, _Chunk]]] = {}  # by name, generation and slot
         for key, value in records:
             name, _, slot = (key or b"").decode(errors="replace").rpartition("/")
             if not slot.isdecimal() or not value or len(value) < _HEADER.size:
@@ -70,7 +79,7 @@ class Changelogs:
             version, generation, ends = _HEADER.unpack_from(value)
             require_version(place, version, VERSION)
             generations = self._chunks.setdefault(name, {})
-            generations.setdefault(generation, {})[int(slot)] = ends, value[_HEADER.size :]
+            generations.setdefault(generation, {})[int(slot)] = _Chunk(ends, value[_HEADER.size :])
             # A reader may stop in the middle of the newest snapshot, so one more is kept.
             if len(generations) > 2:
                 del generations[min(generations)]
@@ -82,9 +91,8 @@ class Changelogs:
             parts = []
             slot = 0
             while slot in chunks:
-                ends, data = chunks[slot]
-                parts.append(data)
-                if ends:
+                parts.append(chunks[slot].data)
+                if chunks[slot].ends_entry:
                     entries.append(unpack(f"{self._place}, {name}", self._inflated(name, parts)))
                     parts = []
                 slot += 1

@@ -122,15 +122,21 @@ class Reader(Cluster):
             for place, cursor in cursors.items()
             if now - cursor.checked_at > (_CHECK_BEHIND_S if cursor.behind else _CHECK_IDLE_S)
         ]
-        for place, (first, end) in self.bounds(due).items() if due else ():
+        if not due:
+            return
+        for place, (first, end) in self.bounds(due).items():
             cursor = cursors[place]
-            at = cursors[place].fetched
-            if at < first or (at > end and at > self.bounds([place], settled=True)[place][1]):
+            at = cursor.fetched
+            past_the_end = at > end and at > self.bounds([place], settled=True)[place].end
+            if at < first or past_the_end:
                 raise OffsetsLost(*place, at, first)
             cursor.stable_end = end
             cursor.checked_at = time.monotonic()
-            cursor.stall = (cursor.stall or Deadline(self._deadline_s)) if at < end else None
-            if cursor.stall and not cursor.stall.left_s:
+            if at >= end:
+                cursor.stall = None
+            elif cursor.stall is None:
+                cursor.stall = Deadline(self._deadline_s)
+            elif not cursor.stall.left_s:
                 stall = cursor.stall
                 cursor.stall = None
                 raise stall.missed(f"{place[0]} partition {place[1]} has records, and none comes")

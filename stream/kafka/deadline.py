@@ -16,13 +16,15 @@ DEADLINE_S = 15.0
 class Throttle:
     """What the brokers' quotas have imposed on this process, whose clients all share them."""
 
-    until = total_s = 0.0
+    until = 0.0
+    total_s = 0.0
 
     def note(self, seconds: float) -> None:
         """A broker will not listen for so long."""
         now = time.monotonic()
         self.total_s += max(now + seconds - max(self.until, now), 0)
-        self.until = max(self.until, now + seconds) if seconds else self.until
+        if seconds:
+            self.until = max(self.until, now + seconds)
 
 
 THROTTLE = Throttle()
@@ -42,8 +44,10 @@ class Deadline:
 
     def missed(self, cause: object = None) -> KafkaFailure:
         """The error for having run out of time."""
-        quota = "; a quota of the broker throttles this client" * (THROTTLE.until > self.began)
-        return KafkaFailure(f"not done in {self.limit_s:.3g} s: {cause or 'no answer'}{quota}")
+        text = f"not done in {self.limit_s:.3g} s: {cause or 'no answer'}"
+        if THROTTLE.until > self.began:
+            text += "; a quota of the broker throttles this client"
+        return KafkaFailure(text)
 
     def run(self, call: Callable[[], T]) -> T:
         """Make a call that could wait for ever, in a thread that is then left behind."""

@@ -58,9 +58,11 @@ def _create(cluster: Cluster, topic: NewTopic, any_replicas: bool) -> None:
             return refused
         return None
 
-    if cluster.ask(action, lambda admin: admin.replicas(wanted.name)) or not refusal(topic, False):
+    exists = cluster.ask(action, lambda admin: admin.replicas(wanted.name))
+    if exists or not refusal(topic, validate_only=False):
         return
-    topic = topic._replace(settings={k: v for k, v in wanted.settings.items() if v == "compact"})
+    essential = {key: value for key, value in wanted.settings.items() if key == "cleanup.policy"}
+    topic = topic._replace(settings=essential)
     if any_replicas and (cause := refusal(topic)):
         log.warning("topic %s gets the broker's default replication: %s", topic.name, cause)
         topic = topic._replace(replicas=-1)
@@ -70,8 +72,9 @@ def _create(cluster: Cluster, topic: NewTopic, any_replicas: bool) -> None:
         fuller = topic._replace(settings={**topic.settings, key: value})
         if cause := refusal(fuller):
             log.warning("topic %s is created without %s=%s: %s", topic.name, key, value, cause)
-        topic = topic if cause else fuller
-    if cause := refusal(topic, False):
+        else:
+            topic = fuller
+    if cause := refusal(topic, validate_only=False):
         raise cause
 
 
@@ -86,13 +89,16 @@ def _check(cluster: Cluster, topic: str, role: str, wanted: int) -> None:
     if found := " and ".join(name for name, weak in weaknesses.items() if weak):
         loss = "the record of what was spent" if role == "state" else "records"
         log.warning("topic %s has %s, so one broker's failure can lose %s", topic, found, loss)
-    if role != "state":
-        return
+    if role == "state":
+        _check_state(topic, len(replicas), settings)
+
+
+def _check_state(topic: str, partitions: int, settings: dict[str, str]) -> None:
     if not settings:
         raise AccessDenied(f"the broker's ACLs do not allow DescribeConfigs on {topic}")
-    if len(replicas) != 1:
+    if partitions != 1:
         raise InputError(
-            f"state topic {topic} has {len(replicas)} partitions and must have 1: "
+            f"state topic {topic} has {partitions} partitions and must have 1: "
             "name a topic that does not exist yet, and it is created as needed"
         )
     limited = any(settings.get(key) != "-1" for key in ("retention.ms", "retention.bytes"))

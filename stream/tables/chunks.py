@@ -112,7 +112,7 @@ def parquet_table(file: File, source: pa.NativeFile) -> ChunkedTable:
                     column.validate(full=True)  # a damaged page may point outside its dictionary
             yield batch
 
-    def bounded(names: list[str]) -> Iterator[pa.RecordBatch]:
+    def with_small_dictionaries(names: list[str]) -> Iterator[pa.RecordBatch]:
         # Names are read six times faster as dictionaries. The first column asked for identifies
         # the row, so it would gain nothing. A dictionary grows until its row group ends: when one
         # gets large, go on without.
@@ -133,7 +133,8 @@ def parquet_table(file: File, source: pa.NativeFile) -> ChunkedTable:
     def chunks(positions: Sequence[int]) -> Generator[Chunk]:
         names = [schema.names[position] for position in positions]
         with _guard(file):
-            yield from _chunks(file.name, bounded(names), positions, lambda rows: rows / total)
+            read = with_small_dictionaries(names)
+            yield from _chunks(file.name, read, positions, lambda rows: rows / total)
 
     return ChunkedTable(file.name, schema.names, chunks)
 

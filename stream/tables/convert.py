@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import tzinfo
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +22,22 @@ from shadowprice.stream.tables.rows import codes_of
 from shadowprice.stream.tables.values import failing
 
 _AS_IT_IS = Dialect()
+
+
+class BadRequest(NamedTuple):
+    """A request of a message that cannot be decided."""
+
+    row: int  # its first
+    request: str | None
+    cause: str
+
+
+class Split(NamedTuple):
+    """A message's requests. Rows count from zero."""
+
+    good: NamedBatch
+    first_rows: Ints  # of the good ones
+    bad: list[BadRequest]
 
 
 def table_requests(
@@ -50,13 +66,11 @@ def table_requests(
     return requests
 
 
-def split_bad(
-    table: pa.Table, index: Mapping[str, int], zone: tzinfo
-) -> tuple[NamedBatch, Ints, list[tuple[int, str | None, str]]]:
-    """A message's good requests, their first rows, and each bad one's first row, id and cause.
+def split_bad(table: pa.Table, index: Mapping[str, int], zone: tzinfo) -> Split:
+    """Part a message's good requests from its bad ones.
 
-    Rows count from zero. As in JSON, a resource may be unknown, an id may come again, and a time
-    that is a number is in seconds. A table that is wrong as a whole raises InputError.
+    As in JSON, a resource may be unknown, an id may come again, and a time that is a number is in
+    seconds. A table that is wrong as a whole raises InputError.
     """
     place = "the message"
     lookup = ResourceIndex(index, "skip")
@@ -76,17 +90,19 @@ def split_bad(
     requests, starts = group(rows, lookup, lambda row, cause: note(int(origin[row]), cause))
     first_rows = origin[starts[:-1]]
     if not causes:
-        return requests, first_rows, []
+        return Split(requests, first_rows, [])
     good = np.ones(len(first_rows), np.bool_)
-    bad: list[tuple[int, str | None, str]] = []
+    bad = []
     for row, cause in sorted(causes.items()):
         at = int(np.searchsorted(origin, row))
         if at == len(origin) or origin[at] != row:  # it held nothing but the bad cell
-            bad.append((row, None, cause))
-        elif good[request := int(np.searchsorted(starts, at, "right")) - 1]:
+            bad.append(BadRequest(row, None, cause))
+            continue
+        request = int(np.searchsorted(starts, at, "right")) - 1
+        if good[request]:
             good[request] = False
-            bad.append((int(first_rows[request]), requests.ids[request].as_py(), cause))
-    return requests.take(np.flatnonzero(good)), first_rows[good], bad
+            bad.append(BadRequest(int(first_rows[request]), requests.ids[request].as_py(), cause))
+    return Split(requests.take(np.flatnonzero(good)), first_rows[good], bad)
 
 
 def requests_table(requests: NamedBatch, names: pa.Array | Sequence[str]) -> pa.Table:
@@ -103,7 +119,9 @@ def requests_table(requests: NamedBatch, names: pa.Array | Sequence[str]) -> pa.
     request = np.repeat(np.arange(batch.size), np.maximum(offered, 1))
     uses = np.append(used, 0)[option]
     use = _padded(batch.use_start[option], uses)
-    option, request = (np.repeat(each, np.maximum(uses, 1)) for each in (option, request))
+    rows_of_option = np.maximum(uses, 1)
+    option = np.repeat(option, rows_of_option)
+    request = np.repeat(request, rows_of_option)
     options = pa.array(option, mask=option < 0)
     amounts = pa.array(use, mask=use < 0)
     first = requests.batch.option_start[0]

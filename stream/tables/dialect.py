@@ -13,6 +13,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 EPOCHS = (*PER_SECOND, "excel")
 FORMATS = ("parquet", "csv", "tsv", "jsonl", "arrow")
+_DELIMITERS = tuple(chr(code) for code in range(1, 128) if code not in b'"\r\n')
 
 
 class Warnings(list[str]):
@@ -71,9 +72,10 @@ class Dialect:
                 f"--timezone: {self.timezone} is not the problem's timezone, {self.zone}; "
                 "leave the option out, or change the problem"
             )
-        mark = self.delimiter
-        if mark is not None and mark not in [chr(x) for x in range(1, 128) if x not in b'"\r\n']:
-            raise InputError(f"--delimiter: expected one ASCII character or 'tab', got {mark!r}")
+        if self.delimiter is not None and self.delimiter not in _DELIMITERS:
+            raise InputError(
+                f"--delimiter: expected one ASCII character or 'tab', got {self.delimiter!r}"
+            )
 
 
 def _as_tuples(columns: object) -> dict[str, tuple[str, ...]]:

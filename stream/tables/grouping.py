@@ -123,7 +123,10 @@ def _find_options(
     most: int,
     faults: NDArray[np.int8],
 ) -> tuple[Ints, Ints, Ints, Ints]:
-    """Each row's option (or -1), each request's first option, each option's first row and use."""
+    """Each row's option (or -1), each request's first option, each option's first row and use.
+
+    It numbers the options and checks the rows in one pass, since every row of a log comes by here.
+    """
     option_of = np.empty(len(codes), np.int64)
     option_start = np.zeros(len(starts), np.int64)
     first_row = np.empty(len(codes), np.int64)
@@ -179,12 +182,12 @@ def _order_uses(
         if option >= 0 and resource[row] != NO_RESOURCE:
             uses[filled[option]] = row
             filled[option] += 1
-    user = np.full(resources, -1, np.int64)  # the last option to have used each resource
+    last_option = np.full(resources, -1, np.int64)  # to have used each resource
     for row in uses:
         if resource[row] >= 0:
-            if user[resource[row]] == option_of[row] and not faults[row]:
+            if last_option[resource[row]] == option_of[row] and not faults[row]:
                 faults[row] = _RESOURCE_TWICE
-            user[resource[row]] = option_of[row]
+            last_option[resource[row]] = option_of[row]
     return uses
 
 

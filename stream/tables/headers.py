@@ -52,11 +52,12 @@ class MissingColumns(InputError):
         self.flags = flags
 
     def __str__(self) -> str:
-        cure = f"If these are right, add: {' '.join(dict.fromkeys(self.flags))}"
+        sentences = list(self.faults)
+        if self.flags:
+            sentences.append(f"If these are right, add: {' '.join(dict.fromkeys(self.flags))}")
         # One table's error stays on one line, like any other.
-        return (".\n" if len(self.faults) > 1 else ". ").join(
-            [*self.faults, *[cure] * bool(self.flags)]
-        )
+        separator = ".\n" if len(self.faults) > 1 else ". "
+        return separator.join(sentences)
 
 
 def normalised(header: str) -> str:
@@ -115,11 +116,9 @@ def likely(others: Sequence[str], absent: Collection[str]) -> dict[str, str]:
     found = {}
     for ours in absent:
         usual = _USUAL.get(ours, "").split()
-        fitting = [x for x in others if _stem(x) in usual] + [
-            x for x in others if misspelt(x, ours)
-        ]
-        if len(set(fitting)) == 1:
-            found[ours] = fitting[0]
+        fitting = {other for other in others if _stem(other) in usual or misspelt(other, ours)}
+        if len(fitting) == 1:
+            found[ours] = fitting.pop()
     taken = list(found.values())
     return {ours: theirs for ours, theirs in found.items() if taken.count(theirs) == 1}
 
@@ -165,12 +164,17 @@ def missing(
 
 def ignored(place: str, others: Sequence[str], absent: Collection[str]) -> list[str]:
     """The warning that these headers are not used, if there are any."""
-    cure = " ".join(flags(likely(others, absent)))
-    text = f"{place}: ignored column{'s' * (len(others) > 1)}: {listed(others, 50)}"
-    return [text + f"; perhaps you want {cure}" * bool(cure)] if others else []
+    if not others:
+        return []
+    noun = "column" if len(others) == 1 else "columns"
+    text = f"{place}: ignored {noun}: {listed(others, 50)}"
+    if suggested := flags(likely(others, absent)):
+        text += f"; perhaps you want {' '.join(suggested)}"
+    return [text]
 
 
 def listed(names: Iterable[str], most: int = _LISTED) -> str:
     """Some names in quotes, and a count of the rest."""
     quoted = [repr(name[:60]) for name in names]
-    return ", ".join(quoted[:most]) + f" and {len(quoted) - most:,} more" * (len(quoted) > most)
+    text = ", ".join(quoted[:most])
+    return f"{text} and {len(quoted) - most:,} more" if len(quoted) > most else text

@@ -83,16 +83,24 @@ class Numbers:
         mark = self._mark or "."
         good = _spelled(text, mark)
         if self._mark is None:
-            points, commas = (flags(pc.match_substring(text, sign)) for sign in ".,")
-            good &= ~commas if self._point_is_usual else ~(points | commas)
-            if (good & points).any():
-                self._mark = "."
-                self._reason = f"as in {text.filter(good & points)[0].as_py()!r}"
+            good = self._unambiguous(text, good)
         for row in np.flatnonzero(~good & flags(text.is_valid())).tolist():
             fail(row, f"{what} {given[row].as_py()!r} {self._cause(text[row : row + 1])}")
         text = pc.if_else(good, text, pa.scalar(None, pa.string()))
-        text = pc.replace_substring_regex(text, f"{_SPACES}|[{',' if mark == '.' else '.'}]", "")
+        thousands_mark = "," if mark == "." else "."
+        text = pc.replace_substring_regex(text, f"{_SPACES}|[{thousands_mark}]", "")
         return pc.replace_substring(text, ",", ".").cast(pa.float64())
+
+    def _unambiguous(self, text: pa.Array, spelled: Flags) -> Flags:
+        """The cells that can be read while no mark is known. One with a point settles it."""
+        points = flags(pc.match_substring(text, "."))
+        commas = flags(pc.match_substring(text, ","))
+        doubtful = commas if self._point_is_usual else points | commas
+        good = spelled & ~doubtful
+        if (good & points).any():
+            self._mark = "."
+            self._reason = f"as in {text.filter(good & points)[0].as_py()!r}"
+        return good
 
     def _one_currency(self, given: pa.Array, signs: pa.Array, what: str, fail: Fail) -> None:
         first = self._currencies.setdefault(what, signs.drop_null()[0].as_py())

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from functools import partial
 from itertools import chain, repeat
 from typing import Literal, cast
@@ -33,13 +33,10 @@ class ResourceIndex:
 
     def find(self, name: str) -> int:
         """A position or UNKNOWN. The kind of its spaces and the form of its accents don't count."""
-        position = self.index.get(name)
-        for space in ("", " ", "\xa0") if position is None else ():
-            spelt = space.join(re.split("[ \xa0]", name.strip())) if space else name.strip()
-            for form in ("NFC", "NFD"):
-                if position is None:
-                    position = self.index.get(unicodedata.normalize(form, spelt))
-        return UNKNOWN if position is None else position
+        for spelling in _spellings(name):
+            if (position := self.index.get(spelling)) is not None:
+                return position
+        return UNKNOWN
 
     def admit(self, name: str, place: Callable[[], str], cure: str = "") -> int:
         """The position that stands for a name which the index lacks."""
@@ -79,3 +76,12 @@ class ResourceIndex:
         if position not in self._inverse:
             self._inverse = {at: name for name, at in self.index.items()}
         return self._inverse[position]
+
+
+def _spellings(name: str) -> Iterator[str]:
+    yield name
+    trimmed = name.strip()
+    words = re.split("[ \xa0]", trimmed)
+    for spaced in (trimmed, " ".join(words), "\xa0".join(words)):
+        yield unicodedata.normalize("NFC", spaced)
+        yield unicodedata.normalize("NFD", spaced)

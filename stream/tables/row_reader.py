@@ -61,7 +61,8 @@ class RowReader:
         """The chunk's rows less the empty ones, and where each came from if any has moved."""
         column = {name: chunk.columns[at] for name, at in self._columns.items()}
         with values.columns_of(self._table.name):
-            rows, origin = (self._long if "amount" in column else self._wide)(column, chunk, fail)
+            read = self._long if "amount" in column else self._wide
+            rows, origin = read(column, chunk, fail)
         if not rows.request.null_count:
             return rows, origin
         kept = np.flatnonzero(_filled(rows))
@@ -71,15 +72,17 @@ class RowReader:
         request = values.names(column["request"], "request")
         empty = np.full(len(request), math.nan)
         return Rows(
-            request,
-            self._options.encode(column["option"]),
-            self._bounded(column["reward"], "reward", -MAX_NUMBER, fail),
-            np.full(len(request), NO_RESOURCE, np.int32),
-            empty,
-            self._times.read(column["time"], "time", fail) if "time" in column else empty,
-            chunk.place,
-            values.identities(column["user"]) if "user" in column else None,
-            values.truths(column["served"], "served", fail) > 0 if "served" in column else None,
+            request=request,
+            option=self._options.encode(column["option"]),
+            reward=self._bounded(column["reward"], "reward", -MAX_NUMBER, fail),
+            resource=np.full(len(request), NO_RESOURCE, np.int32),
+            amount=empty,
+            time=self._times.read(column["time"], "time", fail) if "time" in column else empty,
+            place=chunk.place,
+            user=values.identities(column["user"]) if "user" in column else None,
+            served=values.truths(column["served"], "served", fail) > 0
+            if "served" in column
+            else None,
         )
 
     def _long(self, column: dict[str, pa.Array], chunk: Chunk, fail: Fail) -> tuple[Rows, None]:

@@ -64,14 +64,21 @@ def _join(parts: Sequence[Rows]) -> Rows:
         part = bisect.bisect_right(begins, row) - 1
         return places[part](row - begins[part])
 
-    request, option, *numbers, _, _, served = zip(*parts, strict=True)
-    joined = (pa.concat_arrays(request), pa.concat_arrays(option), *map(np.concatenate, numbers))
+    marks = [part.served for part in parts if part.served is not None]
     users = None
     if any(part.user is not None for part in parts):  # one file of a folder may lack the column
         each = (pa.nulls(x.size, pa.string()) if x.user is None else x.user for x in parts)
         users = pa.concat_arrays(each)
-    return Rows._make(
-        (*joined, place, users, None if served[0] is None else np.concatenate(served))
+    return Rows(
+        request=pa.concat_arrays([part.request for part in parts]),
+        option=pa.concat_arrays([part.option for part in parts]),
+        reward=np.concatenate([part.reward for part in parts]),
+        resource=np.concatenate([part.resource for part in parts]),
+        amount=np.concatenate([part.amount for part in parts]),
+        time=np.concatenate([part.time for part in parts]),
+        place=place,
+        user=users,
+        served=np.concatenate(marks) if marks else None,
     )
 
 

@@ -17,6 +17,7 @@ _LONG = ("resource", "amount")
 _EXTRA = ("user", "served")
 OPTIONAL = ("time", *_EXTRA)
 COLUMNS = (*_NEEDED, *_LONG, *OPTIONAL)
+_WIDE_COLUMNS = (*_NEEDED, *OPTIONAL)
 
 
 class Layout(NamedTuple):
@@ -28,38 +29,59 @@ class Layout(NamedTuple):
 
 def find_layout(chunked: ChunkedTable, dialect: Dialect, lookup: ResourceIndex) -> Layout:
     """A log is wide if it is said to be, or if it lacks the long columns and names a resource."""
-    name = chunked.name
-    header = chunked.header
-    wanted = [column for column in COLUMNS if not (dialect.wide and column in _LONG)]
-    columns = headers.locate(name, header, wanted, dialect.columns)
-    wide = not columns.keys() & _LONG
-    for ours in _EXTRA if wide else ():
-        if lookup.find(ours) != UNKNOWN and ours not in dialect.columns:
-            columns.pop(ours, None)
-    others = _other_columns(chunked, columns.values(), dialect, lookup) if wide else {}
+    wanted = _WIDE_COLUMNS if dialect.wide else COLUMNS
+    columns = headers.locate(chunked.name, chunked.header, wanted, dialect.columns)
+    others = {}
+    if not columns.keys() & _LONG:
+        for ours in _EXTRA:
+            # A resource may be called `user`, and then that column is its own.
+            if lookup.find(ours) != UNKNOWN and ours not in dialect.columns:
+                columns.pop(ours, None)
+        others = _other_columns(chunked, columns.values(), dialect, lookup)
     known = {at: other for at, other in others.items() if lookup.find(other) != UNKNOWN}
     wide = dialect.wide or bool(known)
-    absent = [ours for ours in COLUMNS if ours not in columns and not (wide and ours in _LONG)]
-    # A history shares the options of its log, and has no use for `served`.
-    asked = {*_NEEDED, *_LONG, *dialect.columns} - {"served"}
-    if lacking := [ours for ours in absent if ours in asked]:
-        matches = headers.likely(headers.unused(header, [*columns.values(), *known]), absent)
-        cure = "; if there is a column for each resource, say --wide" * ({*_LONG} <= {*lacking})
-        raise headers.missing(name, header, lacking, matches, dialect.columns, cure)
+    absent = [ours for ours in (_WIDE_COLUMNS if wide else COLUMNS) if ours not in columns]
+    _require_columns(chunked, dialect, absent, used=[*columns.values(), *known])
     if not wide:
-        for ours in dialect.columns:
-            if ours not in (*COLUMNS, *KEYS) and lookup.find(ours) == UNKNOWN:
-                raise validation.unknown("--column", "column", ours, (*COLUMNS, *KEYS))
+        _refuse_unknown_renamings(dialect, lookup)
         return Layout(columns, {})
-    for at in columns.values():
-        if lookup.find(header[at]) != UNKNOWN and header[at] not in known.values():
-            raise InputError(
-                f"{name}: {header[at]!r} is both a resource and one of the log's own columns; "
-                "rename the resource, or use `resource` and `amount` columns"
-            )
+    _refuse_double_meanings(chunked, columns.values(), known.values(), lookup)
     # Once every resource has its column, no other column can be a misspelling of one.
     complete = lookup.unknown != "add" and 0 < len(set(known.values())) == len(lookup.index)
     return Layout(columns, known if complete else others)
+
+
+def _require_columns(
+    chunked: ChunkedTable, dialect: Dialect, absent: list[str], used: Collection[int]
+) -> None:
+    # A history shares the options of its log, and has no use for `served`.
+    asked = {*_NEEDED, *_LONG, *dialect.columns} - {"served"}
+    lacking = [ours for ours in absent if ours in asked]
+    if not lacking:
+        return
+    matches = headers.likely(headers.unused(chunked.header, used), absent)
+    cure = ""
+    if set(_LONG) <= set(lacking):
+        cure = "; if there is a column for each resource, say --wide"
+    raise headers.missing(chunked.name, chunked.header, lacking, matches, dialect.columns, cure)
+
+
+def _refuse_unknown_renamings(dialect: Dialect, lookup: ResourceIndex) -> None:
+    for ours in dialect.columns:
+        if ours not in (*COLUMNS, *KEYS) and lookup.find(ours) == UNKNOWN:
+            raise validation.unknown("--column", "column", ours, (*COLUMNS, *KEYS))
+
+
+def _refuse_double_meanings(
+    chunked: ChunkedTable, own: Collection[int], found: Collection[str], lookup: ResourceIndex
+) -> None:
+    """One of the log's `own` columns may not name a resource, unless that was `found` elsewhere."""
+    for name in (chunked.header[at] for at in own):
+        if lookup.find(name) != UNKNOWN and name not in found:
+            raise InputError(
+                f"{chunked.name}: {name!r} is both a resource and one of the log's own columns; "
+                "rename the resource, or use `resource` and `amount` columns"
+            )
 
 
 def _other_columns(

@@ -33,11 +33,14 @@ def look_like_dates(values: Floats, whole: bool) -> bool:
 
     Any clock passes through the small ones, so those tell nothing unless the table is `whole`.
     """
-    if whole and np.mean((values >= _SERIAL_DATES[0]) & (values < _SERIAL_DATES[1])) > 0.8:
+    first_serial, last_serial = _SERIAL_DATES
+    if whole and np.mean((values >= first_serial) & (values < last_serial)) > 0.8:
         return True
+    median = np.median(values)
+    if median < (1e5 if whole else 1990_01_01):
+        return False
     # Today's seconds since 1970 lie below 1990010100, and some happen to spell a date.
-    middle = np.median(values)
-    if middle < (1e5 if whole else 1990_01_01) or _USUAL_SECONDS[0] <= middle < 1990_01_01_00:
+    if _USUAL_SECONDS[0] <= median < 1990_01_01_00:
         return False
     return bool(np.isnan(digits_as_dates(values)).mean() < 0.5)
 
@@ -46,18 +49,35 @@ def digits_as_dates(values: Floats) -> Floats:
     """Seconds since 1970 by the local clock, in the form that fits most. NaN where it does not."""
     digits = np.where((values == np.floor(values)) & (values > 0) & (values < 1e14), values, 0)
     length = len(str(int(np.median(digits[digits > 0])))) if digits.any() else 0
-    readings = [_read(digits.astype(np.int64), *form) for form in _FORMS if form[1] == length]
+    readings = [
+        _read(digits.astype(np.int64), of_year, length)
+        for of_year, of_all in _FORMS
+        if of_all == length
+    ]
     return min(readings, key=lambda x: np.isnan(x).sum(), default=np.full(len(values), math.nan))
 
 
 def _read(digits: Ints, of_year: int, length: int) -> Floats:
+    """The times that these digits spell, with the year first and two digits for each other part."""
     pairs = (length - of_year) // 2
-    year = digits // 100**pairs + (2000 if of_year == 2 else 0)
+    year = digits // 100**pairs
+    if of_year == 2:
+        year += 2000
     given = [digits // 100**at % 100 for at in reversed(range(pairs))]
-    month, day, hour, minute, second = [*given, *np.array([1, 1, 0, 0, 0])[pairs:]]
+    left_out = np.array([1, 1, 0, 0, 0])[pairs:]
+    month, day, hour, minute, second = [*given, *left_out]
+    return _midnight(year, month, day) + _time_of_day(hour, minute, second)
+
+
+def _midnight(year: Ints, month: Ints, day: Ints) -> Floats:
+    """Seconds since 1970, or NaN for what is no date from 1990 to 2100."""
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1)
-    good = (year >= 1990) & (year <= 2100) & (month >= 1) & (month <= 12)
-    good &= (days.astype("M8[M]") == months) & (hour < 24) & (minute < 60) & (second < 60)
-    seconds = days.astype(np.int64) * 86_400 + hour * 3600 + minute * 60 + second
-    return np.where(good, seconds, math.nan)
+    valid = (year >= 1990) & (year <= 2100) & (month >= 1) & (month <= 12)
+    valid &= days.astype("M8[M]") == months
+    return np.where(valid, days.astype(np.int64) * 86_400, math.nan)
+
+
+def _time_of_day(hour: Ints, minute: Ints, second: Ints) -> Floats:
+    valid = (hour < 24) & (minute < 60) & (second < 60)
+    return np.where(valid, hour * 3600 + minute * 60 + second, math.nan)

@@ -176,18 +176,13 @@ class Times:
         if match is None:
             moment = datetime.fromisoformat(cell)
             return moment.replace(tzinfo=moment.tzinfo or self._dialect.zone).timestamp()
-        hour = int(match["hour"] or 0)
+        hour = _hour(match)
         second = float((match["second"] or "0").replace(",", "."))
-        if match["half"]:
-            if not 1 <= hour <= 12:
-                raise ValueError(cell)
-            hour = hour % 12 + 12 * (match["half"] == "pm")
         moment = datetime(*self._date(match), hour, int(match["minute"] or 0), int(second))
-        if not (match["utc"] or match["sign"]):
+        offset_s = _offset_s(match)
+        if offset_s is None:
             return moment.replace(tzinfo=self._dialect.zone).timestamp() + second % 1
-        ahead = 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
-        local = (moment - datetime(1970, 1, 1)).total_seconds() + second % 1
-        return local + ahead if match["sign"] == "-" else local - ahead
+        return (moment - datetime(1970, 1, 1)).total_seconds() + second % 1 - offset_s
 
     def _date(self, match: re.Match[str]) -> tuple[int, int, int]:
         a, b, c = match.group("a", "b", "c")
@@ -202,15 +197,38 @@ class Times:
             return year, _month(a), int(b)
         if b.isalpha():
             return year, _month(b), int(a)
-        # Nobody writes the month first with dots. A short year might be the first part.
-        dotted = "dmy" if match["mark"] == "." or int(a) == int(b) else None
-        order = (self._order or dotted) if len(c) == 4 else self._dialect.dates
+        return year, *self._month_and_day(int(a), int(b), match)
+
+    def _month_and_day(self, first: int, second: int, match: re.Match[str]) -> tuple[int, int]:
+        order = self._order
+        if len(match["c"]) != 4:  # a short year might be the first part
+            order = self._dialect.dates
+        elif order is None and (match["mark"] == "." or first == second):
+            order = "dmy"  # nobody writes the month first with dots
         if order is None:
             raise _Unclear("may have the day or the month first; say --dates dmy or --dates mdy")
-        day, month = (int(a), int(b)) if order == "dmy" else (int(b), int(a))
+        day = first if order == "dmy" else second
+        month = second if order == "dmy" else first
         if month > 12 >= day:
             raise _Unclear(f"is not in the order {order}; write all dates one way, or set --dates")
-        return year, month, day
+        return month, day
+
+
+def _hour(match: re.Match[str]) -> int:
+    hour = int(match["hour"] or 0)
+    if not match["half"]:
+        return hour
+    if not 1 <= hour <= 12:
+        raise ValueError(hour)
+    return hour % 12 + 12 if match["half"] == "pm" else hour % 12
+
+
+def _offset_s(match: re.Match[str]) -> int | None:
+    """How far a written time is ahead of UTC, or None if it does not say."""
+    if not (match["utc"] or match["sign"]):
+        return None
+    size = 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
+    return -size if match["sign"] == "-" else size
 
 
 def _month(part: str) -> int:

@@ -97,7 +97,8 @@ class Admin(_Connected):
         level = rd.IsolationLevel(int(stable))
         found = self._call("list_offsets", asked, isolation_level=level)
         # When a leader does not answer, the library gives an invalid offset, and no error.
-        if any(x.offset < (0 if at < 0 else -1) for x in found):
+        least = 0 if at in (client.FIRST, client.END) else -1
+        if any(x.offset < least for x in found):
             raise KafkaFailure("no answer from a leader")
         return [x.offset for x in found]
 
@@ -113,7 +114,8 @@ class Admin(_Connected):
             raise failure(error)
 
     def create(self, topic: NewTopic, validate_only: bool) -> None:
-        asked = [admin.NewTopic(*topic[:3], config=dict(topic.settings))]
+        settings = dict(topic.settings)
+        asked = [admin.NewTopic(topic.name, topic.partitions, topic.replicas, config=settings)]
         self._call("create_topics", asked, validate_only=validate_only)
 
 
@@ -146,10 +148,13 @@ class Consumer(_Connected):
     def poll(self, timeout_s: float, most: int) -> dict[Partition, list[ConsumerRecord]]:
         # `consume` waits until it has all that it is asked for.
         messages = self._client.consume(1, timeout_s)
-        messages += self._client.consume(most - 1, 0) if messages else ()
+        if messages:
+            messages += self._client.consume(most - 1, 0)
         polled = defaultdict(list)
         for x in messages:
-            place = topic, index = x.topic(), x.partition()
+            topic = x.topic()
+            index = x.partition()
+            place = topic, index
             if (error := x.error()) is None:
                 try:
                     # A name that is not UTF-8 is raised at once only in an indirect call.

@@ -81,8 +81,13 @@ class Admin(_Connected):
             raise error()
 
     def create(self, topic: NewTopic, validate_only: bool) -> None:
-        keys = ("num_partitions", "replication_factor", "configs")
-        asked = {topic.name: dict(zip(keys, topic[1:], strict=True))}
+        asked = {
+            topic.name: {
+                "num_partitions": topic.partitions,
+                "replication_factor": topic.replicas,
+                "configs": topic.settings,
+            }
+        }
         (found,) = self._client.create_topics(asked, None, validate_only, False)["topics"]
         if found["error_code"]:
             raise errors.for_code(found["error_code"])(found["error_message"])

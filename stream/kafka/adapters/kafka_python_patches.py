@@ -53,7 +53,8 @@ class Client(KafkaNetClient):  # type: ignore[misc]
             if isinstance(error, errors.KafkaTimeoutError):
                 raise deadline.missed(causes[-1]) from None
             raise
-        manager.get_connection, manager.bootstrap = connect, lambda *_: None  # Once is enough.
+        manager.get_connection = connect
+        manager.bootstrap = lambda *_: None  # Once is enough.
 
     def await_ready(self, *arguments: Any, **options: Any) -> bool:
         try:
