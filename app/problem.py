@@ -63,6 +63,7 @@ class Problem:
         timezone: str | None = None,
         must_choose: bool | None = None,
         policy: str | None = None,
+        pacing: str | None = None,
         objectives: Sequence[Mapping[str, Any]] | None = None,
         constraints: Sequence[Mapping[str, Any]] | None = None,
         history: Any = None,
@@ -100,7 +101,8 @@ def warn_if_unpaced(problem: ProblemSpec) -> None:
     """A job may have no end, but a forgotten horizon would cost money in silence."""
     if names := problem.unpaced():
         _log.warning(
-            "%s: with no horizon, end or daily cap, %r%s will be spent as fast as requests come",
+            "%s: with no horizon, end or daily cap, %r%s will be spent as fast as requests come; "
+            'if that is what you want, say pacing = "asap"',
             problem.place,
             names[0],
             f" and {len(names) - 1:,} more" * (len(names) > 1),

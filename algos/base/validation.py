@@ -72,6 +72,13 @@ def flag(place: str, key: str, value: object) -> bool:
     return value
 
 
+def choice(place: str, key: str, value: object, known: Collection[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in known:
+        raise unknown(place, key, value, known)
+    return str(value)
+
+
 def instant(place: str, key: str, value: object, zone: tzinfo = UTC) -> float:
     """Seconds since 1970, from themselves, a date or ISO 8601 text. No offset means `zone`."""
     if isinstance(value, str):

@@ -21,7 +21,7 @@ from shadowprice.algos.model.span import bare_end_warnings, overlaid
 
 P = TypeVar("P", bound=ProblemSpec)
 
-JOB_KEYS = ("horizon", "end", "last_day")
+JOB_KEYS = ("horizon", "end", "last_day", "pacing")
 # What has been spent and held so far was counted by these.
 FIXED_KEYS = ("decimals", "hold_seconds")
 _LISTED = 3  # warnings
@@ -158,6 +158,8 @@ def carry_over(
             resources += [new] * (was is None)
         elif new != (was or old) and not old.removed:
             keys = _difference((was or old).settings(), new.settings())
+            if was and old.pacing and not was.pacing and was.asap == new.asap:
+                keys.pop("pacing", None)  # the file only spells out what it meant before
             resources.append(_edited(f"{place}, resource {new.name!r}", live, old, keys))
     problem = live.changed(place, settings, resources, now)
     # A job keeps its resources' positions, whatever the file's order.

@@ -18,7 +18,13 @@ from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.model.history import History
 from shadowprice.algos.model.parse_terms import parse_terms
 from shadowprice.algos.model.periods import DAY, MINUTE, PERIODS
-from shadowprice.algos.model.resource import CAPS, Resource, parse_resource, restore_resource
+from shadowprice.algos.model.resource import (
+    CAPS,
+    CHOICES,
+    Resource,
+    parse_resource,
+    restore_resource,
+)
 from shadowprice.algos.model.span import overlaid, parse_span
 
 SETTINGS = (
@@ -29,6 +35,7 @@ SETTINGS = (
     "timezone",
     "must_choose",
     "policy",
+    "pacing",
     "objectives",
     "constraints",
 )
@@ -71,7 +78,10 @@ class ProblemSpec:
             raise InputError(f"{place}: policy must be a name, got {self.policy!r}")
         if all(resource.removed for resource in resources):
             raise InputError(f"{place}: there are no resources; give at least one, with a budget")
-        self.resources = list(resources)
+        self.pacing = validation.choice(
+            place, "pacing", given.get("pacing", "even"), CHOICES["pacing"]
+        )
+        self.resources = [self._with_defaults(resource) for resource in resources]
         self._columns: dict[str, Floats] = {}
         self._ticks: dict[str, Ints] = {}
         self.names = [resource.name for resource in resources]
@@ -95,6 +105,11 @@ class ProblemSpec:
         # These have no cap yet. Their spend is counted all the same, for one that may be added.
         self.tallied = tuple(x for x in PERIODS if self.timed and x not in (MINUTE, *self.periods))
 
+    def _with_defaults(self, resource: Resource) -> Resource:
+        if resource.job_pacing == self.pacing:
+            return resource
+        return dataclasses.replace(resource, job_pacing=self.pacing)
+
     @property
     def history_by_time(self) -> bool:
         """Whether a history is laid over the job by its times, and not by its count."""
@@ -110,7 +125,7 @@ class ProblemSpec:
         return [
             each.name
             for each in (() if self.bounded else self.resources)
-            if each.pacing == "even"
+            if not each.asap
             and 0 < each.budget < math.inf == each.end
             and not any(getattr(each, period.key) < math.inf for period in self.periods)
         ]
@@ -187,6 +202,7 @@ class ProblemSpec:
     def put(self, resource: Resource) -> int:
         """Add or replace a resource that it `can_put`, in constant time. Give its position."""
         at = self.index.setdefault(resource.name, len(self.names))
+        resource = self._with_defaults(resource)
         self.resources[at : at + 1] = [resource]
         self.names[at : at + 1] = [resource.name]
         self.shortest_hold = min(self.shortest_hold, resource.hold_seconds or math.inf)

@@ -42,7 +42,7 @@ class Resource:
     monthly_cap: float = math.inf
     user_cap: float = math.inf
     user_cap_seconds: float = math.inf
-    pacing: str = "even"
+    pacing: str | None = None  # its own, if it does not go by the job's
     hold_seconds: float = 0.0
     overrun: str = "clip"
     paused: bool = False
@@ -50,11 +50,12 @@ class Resource:
     removed: bool = False
     adjustments: tuple[tuple[int, int, int], ...] = ()  # window, ticks added, ticks refunded
     user_cap_epoch: int = 0  # how often a user cap was lifted, which ends its users' counts
+    job_pacing: str = dataclasses.field(default="even", compare=False)  # set by the problem
 
     @property
     def asap(self) -> bool:
         """Whether it is to be spent as fast as requests come."""
-        return self.pacing == "asap"
+        return (self.pacing or self.job_pacing) == "asap"
 
     @property
     def flighted(self) -> bool:
@@ -85,7 +86,7 @@ class Resource:
 
 _DEFAULTS: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(Resource)}
 _FROM_EDITS = ("removed", "adjustments", "user_cap_epoch")
-_SETTINGS = tuple(key for key in _DEFAULTS if key not in ("name", *_FROM_EDITS))
+_SETTINGS = tuple(key for key in _DEFAULTS if key not in ("name", "job_pacing", *_FROM_EDITS))
 KEYS = (*_SETTINGS, "last_day")
 # The key that each of these has no meaning without.
 _NEEDS = {
@@ -147,9 +148,7 @@ def _parse_value(place: str, key: str, value: object) -> object:
     if key == "paused":
         return validation.flag(place, key, value)
     if key in CHOICES:
-        if not isinstance(value, str) or value not in CHOICES[key]:
-            raise validation.unknown(place, key, value, CHOICES[key])
-        return str(value)
+        return validation.choice(place, key, value, CHOICES[key])
     if key == "user_cap_seconds":
         return validation.number(place, key, value, 1e-3, infinite=True)
     return validation.number(place, key, value, 0, infinite=key in LIMITS)

@@ -77,4 +77,4 @@ def _even_pace(run: Run, requests: Floats, time: Floats) -> Floats:
     # With both a horizon and an end, whichever comes first sets the pace.
     sooner = np.fmax(by_time, by_count) if math.isfinite(problem.horizon) else by_time
     even_pace = np.where(np.isfinite(ends), sooner, by_count)
-    return np.where([each.pacing == "even" for each in problem.resources], even_pace, np.nan)
+    return np.where([not each.asap for each in problem.resources], even_pace, np.nan)

@@ -100,7 +100,7 @@ def _incoming() -> dict[str, Schema]:
     del keys["_ignored_keys"]
     settle, void, use = (keys.pop(key) for key in ("settle", "void", "use"))
     # Times, and "inf" for no limit, are text.
-    kinds = {bool: _FLAG, str: _TEXT, int: {"type": "integer"}}
+    kinds = {bool: _FLAG, str: _TEXT, str | None: _TEXT, int: {"type": "integer"}}
     types: Schema = {field.name: field.type for field in dataclasses.fields(Resource)}
     edit: Schema = {
         key: kinds.get(types.get(key, float), _NUMBER_OR_TEXT) for key in (*KEYS, *JOB_KEYS)
