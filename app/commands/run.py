@@ -35,32 +35,21 @@ def main(options: argparse.Namespace) -> None:
     warn_if_unpaced(problem)
     max_age = math.inf if options.max_age is None else options.max_age
     service = Service(
-        options.shards,
-        options.partitions,
-        options.ray,
-        options.until_drained,
-        options.skip_lost,
+        shards=options.shards,
+        partitions=options.partitions,
+        ray_address=options.ray,
+        until_drained=options.until_drained,
+        skip_lost=options.skip_lost,
         replicas=options.replication_factor,
         since=None if options.since is None else _since(options.since, problem.zone),
         max_age_s=validation.number("run", "--max-age", max_age, 0.001, infinite=True),
     )
     monitor = Monitor()
-    logged_at = time.monotonic()
-    logged = ""
+    progress_log = _ProgressLog()
 
     def watch(snapshot: "Snapshot") -> None:
-        nonlocal logged_at, logged
         monitor.watch(snapshot)
-        if snapshot.lag and time.monotonic() > logged_at + _LOG_EVERY_S:
-            lag = sum(snapshot.lag.values())
-            reward = figure(snapshot.reward)
-            line = (
-                f"{counts_text(snapshot.counters) or 'no requests'}; reward {reward}; lag {lag:,}"
-            )
-            if line != logged:
-                log.info("%s", line)
-            logged_at = time.monotonic()
-            logged = line
+        progress_log.watch(snapshot)
 
     with exposed(monitor, options.metrics) if options.metrics else contextlib.nullcontext():
         signalled = serve(store, problem, service, watch)
@@ -68,6 +57,25 @@ def main(options: argparse.Namespace) -> None:
         raise KeyboardInterrupt  # since exit code 0 would say that it is drained
     if not signalled:
         show(options, status_of(store), as_text)
+
+
+class _ProgressLog:
+    """Logs the counts, the reward and the lag now and then, if they have changed."""
+
+    def __init__(self) -> None:
+        self._looked_at = time.monotonic()
+        self._last_line = ""
+
+    def watch(self, snapshot: "Snapshot") -> None:
+        if not snapshot.lag or time.monotonic() <= self._looked_at + _LOG_EVERY_S:
+            return
+        counts = counts_text(snapshot.counters) or "no requests"
+        lag = sum(snapshot.lag.values())
+        line = f"{counts}; reward {figure(snapshot.reward)}; lag {lag:,}"
+        if line != self._last_line:
+            log.info("%s", line)
+        self._looked_at = time.monotonic()
+        self._last_line = line
 
 
 def _since(text: str, zone: tzinfo) -> float:

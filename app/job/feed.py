@@ -3,7 +3,7 @@
 import itertools
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -28,6 +28,8 @@ from shadowprice.stream.messages.json import Message, Option
 from shadowprice.stream.tables.convert import requests_table
 
 _ARROW_REQUESTS = 4000
+_ARROW_MESSAGES_A_SECOND = 20  # at a set rate
+_SHORTEST_SLEEP_S = 0.002
 _PATIENCE_S = 120.0
 _encode = msgspec.json.Encoder().encode
 
@@ -54,7 +56,8 @@ class Feeder:
             self._partitions = sorted(reader.partitions(store.topics.requests))
         self._turns = itertools.cycle(self._partitions)
         self._keys: dict[str, bytes] = {}  # of the requests that events name
-        self.requests = self.events = 0
+        self.requests = 0
+        self.events = 0
         self._began = 0.0
 
     def feed(
@@ -78,11 +81,10 @@ class Feeder:
 
     def _send(self, sender: Sender, records: Iterable[tuple[Outgoing, int]]) -> None:
         for record, count in records:
-            if (
-                self._rate
-                and (early := self._began + self.requests / self._rate - time.monotonic()) > 0.002
-            ):
-                time.sleep(early)
+            if self._rate:
+                due = self._began + self.requests / self._rate
+                if (early_s := due - time.monotonic()) > _SHORTEST_SLEEP_S:
+                    time.sleep(early_s)
             sender.send(record)
             self.requests += count
 
@@ -95,7 +97,9 @@ class Feeder:
             yield Outgoing(topic, None, key, _encode(message)), 1
 
     def _arrow_records(self, named: NamedBatch) -> Iterator[tuple[Outgoing, int]]:
-        size = min(max(int(self._rate / 20), 1), _ARROW_REQUESTS) if self._rate else _ARROW_REQUESTS
+        size = _ARROW_REQUESTS
+        if self._rate:
+            size = min(size, max(int(self._rate / _ARROW_MESSAGES_A_SECOND), 1))
         done = 0
         topic = self._store.topics.requests
         while done < named.batch.size:
@@ -142,24 +146,27 @@ class Feeder:
         self._began += time.monotonic() - began
 
     def _await_job(self, place: str) -> None:
-        ends = self._store.request_bounds()
-        least = None
-        since = time.monotonic()
-        while time.monotonic() < since + _PATIENCE_S:
-            changelogs = self._store.read()
-            if job := JobState.read(changelogs):
-                partition_states = ShardState.total(changelogs, job.shards).partition_states
-                lag = sum(
-                    max(end - (partition_states[at].offset if at in partition_states else 0), 0)
-                    for at, (_, end) in ends.items()
-                )
-                if not lag:
-                    return
-                if lag != least:
-                    least = lag
-                    since = time.monotonic()
+        """Wait until the job has decided what has been sent, for as long as it makes progress."""
+        ends = {at: end for at, (_, end) in self._store.request_bounds().items()}
+        last_lag = None
+        moved_at = time.monotonic()
+        while time.monotonic() < moved_at + _PATIENCE_S:
+            lag = self._lag(ends)
+            if lag == 0:
+                return
+            if lag is not None and lag != last_lag:
+                last_lag = lag
+                moved_at = time.monotonic()
             time.sleep(0.25)
         raise Failure(f"{place}: this edit needs the job to be running, and it has stood still")
+
+    def _lag(self, ends: Mapping[int, int]) -> int | None:
+        """The offsets before these ends that are not yet decided. None if the job has never run."""
+        changelogs = self._store.read()
+        if (job := JobState.read(changelogs)) is None:
+            return None
+        offsets = ShardState.total(changelogs, job.shards).offsets
+        return sum(max(end - offsets.get(at, 0), 0) for at, end in ends.items())
 
 
 def json_messages(named: NamedBatch, names: Sequence[str]) -> Iterator[Message]:
@@ -168,11 +175,10 @@ def json_messages(named: NamedBatch, names: Sequence[str]) -> Iterator[Message]:
     batch = named.batch.compact()
     labels = named.options[first : first + len(batch.reward)].to_pylist()
     uses = zip(map(names.__getitem__, batch.resource.tolist()), batch.amount.tolist(), strict=True)
+    use_counts = np.diff(batch.use_start).tolist()
     options = (
         Option(label, reward, dict(itertools.islice(uses, count)))
-        for label, reward, count in zip(
-            labels, batch.reward.tolist(), np.diff(batch.use_start).tolist(), strict=True
-        )
+        for label, reward, count in zip(labels, batch.reward.tolist(), use_counts, strict=True)
     )
     counts = np.diff(batch.option_start).tolist()
     times = batch.time.tolist()

@@ -54,9 +54,9 @@ def serve(
     make_policy(problem)
     store.connection.security()
     log.info("the Kafka client is %s", store.connection.client)
-    partitions = (
-        max(DEFAULT_PARTITIONS, shards) if service.partitions is None else service.partitions
-    )
+    partitions = service.partitions
+    if partitions is None:
+        partitions = max(DEFAULT_PARTITIONS, shards)
     create_topics(store.connection, store.topics, partitions, service.replicas)
     with ray_session(service.ray_address):
         from shadowprice.cluster.ray.driver import NO_LAST_COMMIT, Driver, take_over
@@ -82,16 +82,20 @@ def serve(
             if not _until_stopped(work, stop):
                 raise Failure(NO_LAST_COMMIT)
         except OffsetsLost as lost:
-            cure = "; to go on without them, run with --skip-lost" * (lost.wanted < lost.first)
-            raise Failure(f"{lost}{cure}") from None
+            if lost.wanted < lost.first:
+                raise Failure(f"{lost}; to go on without them, run with --skip-lost") from None
+            raise Failure(str(lost)) from None
     return stop.is_set()
 
 
 def _until_stopped(work: Callable[[], None], stop: threading.Event) -> bool:
     """Say whether the work ended. It runs in a thread that is left behind if Kafka holds it up."""
-    signalled: list[float] = []
-    numbers = (signal.SIGTERM, signal.SIGINT)
-    before = [signal.signal(x, lambda *_: signalled.append(time.monotonic())) for x in numbers]
+    signalled: list[float] = []  # when each signal came
+
+    def note_signal(*_: object) -> None:
+        signalled.append(time.monotonic())
+
+    before = {x: signal.signal(x, note_signal) for x in (signal.SIGTERM, signal.SIGINT)}
     try:
         result = in_daemon_thread(work)
         while not result.done():
@@ -102,7 +106,7 @@ def _until_stopped(work: Callable[[], None], stop: threading.Event) -> bool:
             if signalled and time.monotonic() > signalled[0] + STOP_DEADLINE_S:
                 return False
     finally:
-        for number, handler in zip(numbers, before, strict=True):
+        for number, handler in before.items():
             signal.signal(number, handler)
     result.result()
     return True

@@ -18,7 +18,9 @@ class Refusal(Exception):
 
     def response(self) -> Response:
         """JSON with the key `cause`, as a rejection in Kafka has."""
-        cause = self.cause[:_LONGEST_CAUSE] + "..." * (len(self.cause) > _LONGEST_CAUSE)
+        cause = self.cause
+        if len(cause) > _LONGEST_CAUSE:
+            cause = f"{cause[:_LONGEST_CAUSE]}..."
         body = msgspec.json.encode({"cause": cause.encode(errors="replace").decode()})
         return Response(body, self.status, self.headers, "application/json")
 

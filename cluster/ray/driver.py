@@ -30,6 +30,9 @@ NO_LAST_COMMIT = (
 )
 _TICK_S = 0.1
 _QUIET_TICK_S = 0.5
+_STOPPING_TICK_S = 0.02
+_LAST_PRICES_S = 2.0
+_EDITS_A_TICK = 100
 SAVE_S = 1.0
 _QUIET_SAVE_S = 5.0
 _SAVE_S_A_RESOURCE = 2e-4  # a large job's prices are saved less often
@@ -98,7 +101,8 @@ class Driver:
         self._save_s = save_s
         self._supervisor = Supervisor(store, coordinator, skip_lost, max_age_s)
         self._lag_watch = LagWatch()
-        self._throttle_warning = (-math.inf, 0.0)
+        self._quota_warned_at = -math.inf
+        self._warned_throttled_s = 0.0
         self._reader: Reader | None = None
         self._ends: dict[int, int] = {}
         self._saved_at = self._active_at = time.monotonic()
@@ -152,11 +156,12 @@ class Driver:
 
     def _connect(self) -> Reader:
         self._reader = reader = Reader(self._store.connection)
-        place = (self._store.topics.control, 0)
+        topic = self._store.topics.control
+        place = (topic, 0)
         job = self._coordinator.job
         first, end = reader.bounds([place], settled=True)[place]
         if not first <= job.control_offset <= end:
-            log.warning("edits before offset %d of %s were deleted unread", first, place[0])
+            log.warning("edits before offset %d of %s were deleted unread", first, topic)
             job.control_offset = first
         # Edits that were sent while the job was down come before any decision.
         if waiting := list(reader.scan(*place, job.control_offset, end)):
@@ -165,49 +170,63 @@ class Driver:
         return reader
 
     def _tick(self, reader: Reader, until_drained: bool) -> bool:
-        coordinator = self._coordinator
         supervisor = self._supervisor
         now = time.monotonic()
-        for records in reader.poll(0, 100).values():
-            coordinator.edit(records)
-            self._active_at = now
-        supervisor.announce()
-        if supervisor.confirmation:
-            coordinator.acknowledge(supervisor.confirmation)
+        self._handle_edits(reader, now)
         requests = self._counters()["requests"]
-        if requests != self._requests or coordinator.job.pending:
+        if requests != self._requests or self._coordinator.job.pending:
             self._requests = requests
             self._active_at = now
         busy = self._active_at > self._saved_at
-        every_s = self._save_s + _SAVE_S_A_RESOURCE * len(coordinator.problem.names)
-        due = now - self._saved_at > (every_s if busy else _QUIET_SAVE_S)
+        due = now - self._saved_at > self._save_interval_s(busy)
         if due or supervisor.vacancies or supervisor.learned:
-            learned = supervisor.learned
-            supervisor.learned = None
-            sample = supervisor.sample
-            supervisor.sample = None
-            coordinator.save(time.time(), learned, sample=sample)
+            # A commit that succeeds also shows that this run still owns the job.
+            self._save()
             supervisor.staff()
         if due or (until_drained and self._caught_up()):
             self._ends = {at: end for at, (_, end) in self._store.request_bounds(reader).items()}
         if due:
             self._saved_at = now
             supervisor.wants_figures = busy
-            self._warn(now)
-        return until_drained and self._caught_up() and not coordinator.job.pending
+            self._warn_of_lag(now)
+            self._warn_of_quota(now)
+        return until_drained and self._caught_up() and not self._coordinator.job.pending
 
-    def _warn(self, now: float) -> None:
-        """Say when lag is not being worked off, and when a quota is what holds the job back."""
+    def _handle_edits(self, reader: Reader, now: float) -> None:
+        """Apply the new ones, and acknowledge those that every shard follows."""
+        for records in reader.poll(0, _EDITS_A_TICK).values():
+            self._coordinator.edit(records)
+            self._active_at = now
+        self._supervisor.announce()
+        if self._supervisor.confirmation:
+            self._coordinator.acknowledge(self._supervisor.confirmation)
+
+    def _save_interval_s(self, busy: bool) -> float:
+        if not busy:
+            return _QUIET_SAVE_S
+        return self._save_s + _SAVE_S_A_RESOURCE * len(self._coordinator.problem.names)
+
+    def _save(self) -> None:
+        supervisor = self._supervisor
+        learned = supervisor.learned
+        sample = supervisor.sample
+        supervisor.learned = None
+        supervisor.sample = None
+        self._coordinator.save(time.time(), learned, sample=sample)
+
+    def _warn_of_lag(self, now: float) -> None:
         before = set(self._lag_watch.lagging)
         self._lag_watch.observe(now, self._ends, self._lag())
         if new := sorted(self._lag_watch.lagging - before):
             log.warning("the lag of partitions %s is not being worked off", new)
-        warned_at, warned_s = self._throttle_warning
-        if self._throttled_s() > warned_s and now > warned_at + _QUOTA_WARNING_EVERY_S:
-            self._throttle_warning = now, self._throttled_s()
-            log.warning(
-                "a quota of the broker throttles the job, %.1f s so far", self._throttled_s()
-            )
+
+    def _warn_of_quota(self, now: float) -> None:
+        throttled_s = self._throttled_s()
+        grown = throttled_s > self._warned_throttled_s
+        if grown and now > self._quota_warned_at + _QUOTA_WARNING_EVERY_S:
+            self._quota_warned_at = now
+            self._warned_throttled_s = throttled_s
+            log.warning("a quota of the broker throttles the job, %.1f s so far", throttled_s)
 
     def _throttled_s(self) -> float:
         return self._supervisor.throttled_s + THROTTLE.total_s
@@ -228,36 +247,38 @@ class Driver:
     def _snapshot(self) -> Snapshot:
         supervisor = self._supervisor
         return Snapshot(
-            self._coordinator.problem,
-            self._kafka_up and supervisor.serving and not self._lag_watch.lagging,
-            self._counters(),
-            sum(progress.reward for progress in supervisor.progress),
-            self._lag(),
-            supervisor.standing,
-            supervisor.restarts.copy(),
-            dict(supervisor.programs),
-            len(self._lag_watch.lagging),
-            self._throttled_s(),
-            sum((progress.unbilled for progress in supervisor.progress), Counter()),
+            problem=self._coordinator.problem,
+            healthy=self._kafka_up and supervisor.serving and not self._lag_watch.lagging,
+            counters=self._counters(),
+            reward=sum(progress.reward for progress in supervisor.progress),
+            lag=self._lag(),
+            standing=supervisor.standing,
+            restarts=supervisor.restarts.copy(),
+            programs=dict(supervisor.programs),
+            lagging=len(self._lag_watch.lagging),
+            throttled_s=self._throttled_s(),
+            unbilled=sum((progress.unbilled for progress in supervisor.progress), Counter()),
         )
+
+    def _stop_until(self, done: Callable[[], object], end: float) -> None:
+        while not done() and time.monotonic() < end:
+            self._supervisor.tend(stop=True)
+            time.sleep(_STOPPING_TICK_S)
 
     def _wind_down(self) -> None:
         """Let the shards commit what they have decided, and then save the last prices."""
         supervisor = self._supervisor
         end = time.monotonic() + STOP_S
-        while not supervisor.ended and time.monotonic() < end:
-            supervisor.tend(stop=True)
-            time.sleep(0.02)
+        self._stop_until(lambda: supervisor.ended, end)
         supervisor.learned = None
         supervisor.wants_figures = True
-        end = min(end, time.monotonic() + 2)
-        while not supervisor.learned and time.monotonic() < end:
-            supervisor.tend(stop=True)
-            time.sleep(0.02)
+        self._stop_until(lambda: supervisor.learned, min(end, time.monotonic() + _LAST_PRICES_S))
         if not self._kafka_up:
             raise Failure(NO_LAST_COMMIT)
         try:
-            self._coordinator.save(time.time(), supervisor.learned, False, supervisor.sample)
+            self._coordinator.save(
+                time.time(), supervisor.learned, running=False, sample=supervisor.sample
+            )
         except Fenced:
             log.info("another run has taken over meanwhile")
         except KafkaFailure:

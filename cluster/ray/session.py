@@ -133,9 +133,8 @@ def _connected(address: str, deadline_s: float) -> Iterator[None]:
         try:
             joined.result(deadline_s)
         except Exception as error:
-            cause = (
-                str(error) or f"no answer in {deadline_s:g} s; is one of its nodes on this host?"
-            )
+            silence = f"no answer in {deadline_s:g} s; is one of its nodes on this host?"
+            cause = str(error) or silence
             if "Version mismatch" in cause:
                 cause = f"its nodes need the Ray and the Python of this process. {cause}"
             raise RayFailure(f"cannot join the Ray at {address}: {cause}") from None

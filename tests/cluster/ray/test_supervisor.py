@@ -5,7 +5,7 @@ import time
 import numba
 import pytest
 
-from shadowprice.cluster.ray import actors, supervisor
+from shadowprice.cluster.ray import actors, post
 from shadowprice.cluster.ray.session import ray_session
 from tests.jobs import wait_for
 
@@ -22,14 +22,14 @@ def test_a_long_compile_is_no_failure_and_a_hang_is(monkeypatch):
             return "done"
 
     with ray_session(None):
-        post = supervisor._Post("slow")
-        post.fill(Slow)
-        wait_for(lambda: post.answer() or post.answered, "its start")
-        monkeypatch.setattr(supervisor, "STALL_S", 4.0)
-        post.ask(supervisor.SILENCE_S + 2, 0)
-        assert wait_for(post.answer, "the compile") == "done"
+        slow = post.Post("slow")
+        slow.fill(Slow)
+        wait_for(lambda: slow.answer() or slow.answered, "its start")
+        monkeypatch.setattr(post, "STALL_S", 4.0)
+        slow.ask(post.SILENCE_S + 2, 0)
+        assert wait_for(slow.answer, "the compile") == "done"
 
-        monkeypatch.setattr(supervisor, "STALL_S", 0.5)
-        post.ask(0, 600)
+        monkeypatch.setattr(post, "STALL_S", 0.5)
+        slow.ask(0, 600)
         with pytest.raises(TimeoutError, match="stalled"):
-            wait_for(post.answer, "the verdict")
+            wait_for(slow.answer, "the verdict")
