@@ -1,39 +1,24 @@
-"""Who may call: anyone on this machine but a web page, or else whoever has the token."""
+"""Who may call: anyone on this machine but a web page, or else whoever has a token for it."""
 
 import base64
 import contextlib
-import hmac
 import ipaddress
-import os
 from collections.abc import Mapping
 from functools import lru_cache
-from pathlib import Path
 from urllib.parse import urlsplit
 
 from shadowprice.algos.base.errors import InputError
 from shadowprice.server.refusal import Refusal
+from shadowprice.server.tokens import TOKEN_VARIABLE, Role, Tokens
 
-TOKEN_VARIABLE = "SHADOWPRICE_TOKEN"
 OPEN_PATHS = ("/health", "/live")
-_SHORTEST_TOKEN = 16
-
-
-def read_token(file: str | None) -> bytes | None:
-    """From a file, or else the environment. There is no flag for it, since `ps` shows flags."""
-    try:
-        given = Path(file).read_bytes() if file else os.environb.get(TOKEN_VARIABLE.encode())
-    except OSError as error:
-        # The name is left out, in case it is the token itself.
-        raise InputError(f"--token-file: cannot be read: {error.strerror}") from None
-    if given is None:
-        return None
-    token = given.strip()
-    if len(token) < _SHORTEST_TOKEN or not all(32 < byte < 127 for byte in token):
-        raise InputError(
-            f"{'--token-file' if file else TOKEN_VARIABLE}: a token needs {_SHORTEST_TOKEN} or "
-            "more ASCII characters and no spaces; make one with `openssl rand -hex 32`"
-        )
-    return token
+# Any other POST needs MANAGE, and whatever only reads needs READ.
+_POST_ROLES = {
+    "/explain": Role.READ,
+    "/decide": Role.DECIDE,
+    "/settle": Role.DECIDE,
+    "/void": Role.DECIDE,
+}
 
 
 def is_loopback(host: str) -> bool:
@@ -43,16 +28,16 @@ def is_loopback(host: str) -> bool:
     return False
 
 
-def require_token(host: str, address: str, token: bytes | None) -> None:
+def require_token(host: str, address: str, tokens: Tokens | None) -> None:
     """Refuse to listen beyond this machine without one."""
-    if token is None and not is_loopback(address):
+    if tokens is None and not is_loopback(address):
         raise InputError(
             f"--host {host} can be reached from other machines, so it needs a token: "
             f"set {TOKEN_VARIABLE}, or give --token-file"
         )
 
 
-def check(method: str, path: str, headers: Mapping[bytes, bytes], token: bytes | None) -> None:
+def check(method: str, path: str, headers: Mapping[bytes, bytes], tokens: Tokens | None) -> None:
     """Raise the refusal of a call that may not be made."""
     reads = method in ("GET", "HEAD")
     # Browsers name the page in every POST, and no page of ours makes one.
@@ -60,17 +45,25 @@ def check(method: str, path: str, headers: Mapping[bytes, bytes], token: bytes |
         raise Refusal(403, "a web page may not call this; call it from your own server")
     if reads and path in OPEN_PATHS:
         return
-    if token is None:
+    if tokens is not None:
+        _check_token(path, reads, headers.get(b"authorization", b""), tokens)
+    elif not _is_local(headers.get(b"host", b"localhost")):
         # A page whose own name has been pointed at this machine would otherwise read the answers.
-        if not _is_local(headers.get(b"host", b"localhost")):
-            raise Refusal(403, "without a token, the Host must be localhost or a loopback address")
-    elif not hmac.compare_digest(_offered(headers.get(b"authorization", b""), reads), token):
+        raise Refusal(403, "without a token, the Host must be localhost or a loopback address")
+
+
+def _check_token(path: str, reads: bool, authorization: bytes, tokens: Tokens) -> None:
+    role = tokens.role_of(_offered(authorization, reads))
+    if role is None:
         scheme = "Basic" if reads else "Bearer"
         raise Refusal(
             401,
-            "send the header `Authorization: Bearer TOKEN`, with this server's token",
+            "send the header `Authorization: Bearer TOKEN`, with one of this server's tokens",
             {"www-authenticate": f'{scheme} realm="shadowprice"'},
         )
+    needed = Role.READ if reads else _POST_ROLES.get(path, Role.MANAGE)
+    if role < needed:
+        raise Refusal(403, f"this needs a token with the role {needed!s}, not {role!s}")
 
 
 @lru_cache(16)

@@ -12,6 +12,7 @@ import uvicorn
 from starlette.types import ASGIApp
 
 from shadowprice.algos.base.errors import Failure, InputError
+from shadowprice.server.protocol import HttpProtocol
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,7 @@ def listen(app: ASGIApp, family: socket.AddressFamily, address: Any) -> None:
     """Serve. After a signal, the calls that have begun get their answers."""
     config = uvicorn.Config(
         app,
+        http=HttpProtocol,
         lifespan="off",
         ws="none",
         # A URL may hold a token that was put in the wrong place, so no call is logged.

@@ -10,12 +10,13 @@ from shadowprice.durable.store import Store
 from shadowprice.server.calls import JSON, Calls
 from shadowprice.server.gate import Gate
 from shadowprice.server.refusal import Refusal, unavailable
+from shadowprice.server.tokens import Tokens
 from shadowprice.server.views import Views
 
 _CONTENT_TYPE = b"content-type", JSON.encode()
 
 
-def application(store: Store, token: bytes | None) -> ASGIApp:
+def application(store: Store, tokens: Tokens | None) -> ASGIApp:
     """The server of one open folder."""
     calls = Calls(store)
     views = Views(store)
@@ -29,7 +30,7 @@ def application(store: Store, token: bytes | None) -> ASGIApp:
         Route("/live", views.live),
         Route("/openapi.json", views.openapi),
     ]
-    return Gate(Router(routes), token)
+    return Gate(Router(routes), tokens)
 
 
 class _Post:
