@@ -118,6 +118,8 @@ class Driver:
         try:
             while not stop.is_set():
                 supervisor.tend()
+                if not until_drained:
+                    supervisor.keep_spare()
                 if not supervisor.serving and time.monotonic() > checked_at + _NODE_CHECK_S:
                     require_own_node()
                     checked_at = time.monotonic()

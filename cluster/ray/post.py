@@ -91,12 +91,17 @@ class Post:
 
     def fill(self, kind: type, *arguments: Any) -> None:
         """Start an actor."""
-        self.actor = actors.start(kind, *arguments)
+        actor = actors.start(kind, *arguments)
+        self.seat(actor, actor.whereabouts.remote())
+
+    def seat(self, actor: Any, first_call: Any, heard: bool = False) -> None:
+        """Take on an actor, whose first call gives its whereabouts."""
+        self.actor = actor
         self.started_at = time.monotonic()
-        self.call = self.actor.whereabouts.remote()
+        self.call = first_call
         self.called_at = self.started_at
         self.answered = False
-        self.heard = False
+        self.heard = heard
 
     def back_off(self) -> None:
         """Count a failure. After several in quick succession, the next start waits a while."""
@@ -106,13 +111,19 @@ class Post:
         steps = max(self.failures - _FAILURES_WITHOUT_BACKOFF, 0)
         self.not_before = now + min(steps * _BACKOFF_STEP_S, _MOST_BACKOFF_S)
 
-    def vacate(self) -> None:
-        """End the actor, if there is one."""
-        if self.actor is not None:
-            ray.kill(self.actor)
+    def release(self) -> Any:
+        """Give up the actor, alive. None if the post was vacant."""
+        actor = self.actor
         self.actor = None
         self.call = None
         self.probe = None
+        self.heard = False
+        return actor
+
+    def vacate(self) -> None:
+        """End the actor, if there is one."""
+        if (actor := self.release()) is not None:
+            ray.kill(actor)
 
 
 def require_progress(stalled_s: float) -> None:

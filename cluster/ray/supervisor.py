@@ -2,7 +2,9 @@
 
 import dataclasses
 import logging
+import time
 from collections import Counter
+from typing import Any
 
 from ray.exceptions import RayError
 
@@ -23,6 +25,8 @@ from shadowprice.stream.kafka.errors import AccessDenied, OffsetsLost
 
 log = logging.getLogger(__name__)
 
+_SPARE_PULSE_S = 0.5
+
 
 @dataclasses.dataclass(eq=False)
 class _ShardPost(Post):
@@ -33,7 +37,11 @@ class _ShardPost(Post):
 
 
 class Supervisor:
-    """`tend` collects answers, and `staff` starts whoever is missing."""
+    """`tend` collects answers, and `staff` starts whoever is missing.
+
+    A new process takes seconds to import and to load its kernels. So one spare does that ahead, and
+    takes the place of the next shard that dies.
+    """
 
     def __init__(
         self, store: KafkaStore, coordinator: Coordinator, skip_lost: bool, max_age_s: float
@@ -45,6 +53,8 @@ class Supervisor:
         self._dual = Post("dual")
         self._sampler = Post("sampler")
         self._shards = [_ShardPost(f"shard {at}", index=at) for at in range(coordinator.job.shards)]
+        self._spare = Post("spare")
+        self._spare_is_warm = False
         self._posts = (*self._shards, self._dual, self._sampler)
         self.progress = list(coordinator.inherited)
         self.throttled_s = 0.0  # summed over the shards
@@ -119,11 +129,24 @@ class Supervisor:
             max_age_s=self._max_age_s,
         )
         post.peers = Peers(self._dual.actor, self._sampler.actor)
-        post.fill(ShardActor, assignment, self._coordinator.problem.policy, post.peers)
+        heard = self._spare.heard
+        actor = self._spare.release() or self._new_shard_actor(spare=False)
+        post.seat(actor, actor.assign.remote(assignment, post.peers), heard)
+
+    def _new_shard_actor(self, spare: bool) -> Any:
+        policy = self._coordinator.problem.policy
+        return actors.start(ShardActor, policy, self._store.connection, spare)
+
+    def keep_spare(self) -> None:
+        """Start a spare if there is none. It waits until all serve, so as not to slow them."""
+        if self._spare.wanted and self.serving:
+            actor = self._new_shard_actor(spare=True)
+            self._spare.seat(actor, actor.whereabouts.remote())
+            self._spare_is_warm = False
 
     def tend(self, stop: bool = False) -> None:
         """Take in what has been answered, ask again, and remove whoever has failed."""
-        for post in self._posts:
+        for post in (self._spare, *self._posts):
             if post.actor is None:
                 continue
             try:
@@ -131,8 +154,10 @@ class Supervisor:
                     self._tend_shard(post, stop)
                 elif post is self._dual:
                     self._tend_dual(post)
-                else:
+                elif post is self._sampler:
                     self._tend_sampler(post, stop)
+                else:
+                    self._tend_spare(post)
             except (RayError, TimeoutError) as error:
                 self._remove(post, error)
 
@@ -164,6 +189,17 @@ class Supervisor:
             dual = self._dual.actor
             post.ask(self._news(post), dual if dual != post.peers else None, stop)
             post.peers = dual
+
+    def _tend_spare(self, post: Post) -> None:
+        if pulse := post.answer():
+            if pulse.error:
+                self._remove(post, pulse.error)
+                return
+            if pulse.warm and not self._spare_is_warm:
+                log.info("spare is ready")
+            self._spare_is_warm = pulse.warm
+        if post.call is None and time.monotonic() > post.called_at + _SPARE_PULSE_S:
+            post.ask(None, False)
 
     def _tend_shard(self, post: _ShardPost, stop: bool) -> None:
         if pulse := post.answer():
@@ -206,5 +242,5 @@ class Supervisor:
 
     def dismiss(self) -> None:
         """End every actor."""
-        for post in (*self._shards, self._sampler, self._dual):
+        for post in (*self._shards, self._spare, self._sampler, self._dual):
             post.vacate()

@@ -43,6 +43,8 @@ def holds_up(undisturbed, record_property):
 def test_actors_and_the_broker_die_in_turn(job, apache, holds_up):
     stream, port = Stream(job), free_port()
     run = job.run(stream.problem, "--metrics", port).ready()
+    run.logged("spare is ready")
+    spare = run.pid("spare")
 
     for role in ("sampler", "shard 0", "dual"):
         with run.replacing(role) as pid:
@@ -50,6 +52,7 @@ def test_actors_and_the_broker_die_in_turn(job, apache, holds_up):
             os.kill(pid, signal.SIGKILL)
             stream.send()
         drained(job)
+    assert run.pid("shard 0") == spare
 
     stream.send()
     with run.replacing("shard 1") as pid:
