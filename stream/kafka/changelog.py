@@ -72,6 +72,11 @@ class Changelogs:
     def __init__(self, place: str, records: Iterable[tuple[bytes | None, bytes | None]]) -> None:
         self._place = place
         self._chunks: dict[str, dict[int, dict[int, _Chunk]]] = {}  # by name, generation and slot
+        self.extend(records)
+
+    def extend(self, records: Iterable[tuple[bytes | None, bytes | None]]) -> None:
+        """Take in the topic's next records."""
+        place = self._place
         for key, value in records:
             name, _, slot = (key or b"").decode(errors="replace").rpartition("/")
             if not slot.isdecimal() or not value or len(value) < _HEADER.size:
