@@ -46,11 +46,16 @@ def table_requests(
     dialect: Dialect = _AS_IT_IS,
     place: str = "the table",
     unknown: Unknown = "error",
+    begins: bool = False,
 ) -> NamedBatch:
-    """The requests of a pandas, Polars or Arrow table. Any fault is an InputError."""
+    """The requests of a pandas, Polars or Arrow table. Any fault is an InputError.
+
+    If the table `begins` a stream, numbers that may be dates are refused as they are in a log.
+    Later ones pass, since a clock that began at zero runs through them.
+    """
     table = as_arrow(table, place)
     lookup = ResourceIndex(index, unknown)
-    reader = RowReader(memory_table(table, place), dialect, lookup)
+    reader = RowReader(memory_table(table, place), dialect, lookup, whole=begins)
     chunk = whole_chunk(table, place, reader.positions)
     rows, _ = reader.read(chunk, failing(chunk.place))
     if dialect.regroup:

@@ -5,8 +5,13 @@ import pyarrow.compute as pc
 
 _CODES = (
     "USD|EUR|GBP|JPY|CNY|INR|CAD|AUD|NZD|CHF|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|SGD|HKD|KRW|TRY"
+    "|AED|ARS|BDT|BGN|BHD|BOB|CLP|COP|CRC|DOP|DZD|EGP|GEL|GHS|GTQ|IDR|ILS|ISK|JOD|KES|KWD|KZT|LKR"
+    "|MAD|MYR|NGN|NPR|OMR|PEN|PHP|PKR|QAR|RMB|RON|RSD|RUB|SAR|THB|TND|TWD|TZS|UAH|UGX|UYU|VND"
 )
-_SIGN = rf"[A-Z]{{0,3}}\p{{Sc}}|{_CODES}|kr\.?|zł|Kč|円|元"
+_LETTERS = r"(?:[kK]r|Rs|Rp|S?Fr|S/|лв|руб|грн)\.?|zł|Kč|Ft|lei|TL|RM|R|KSh|đ|円|元|원"  # noqa: RUF001
+_SIGN = rf"(?:[A-Z]{{1,3}} ?|Mex)?\p{{Sc}}(?: ?(?:US|CA|AU))?|{_CODES}|{_LETTERS}"
+# Beside these, 150.000 is more likely a whole number than one with three decimals.
+GROUPED_BY_POINTS = ("Rp", "Rp.", "IDR", "₫", "đ", "VND", "CLP", "COP", "ARS", "Ft", "TL", "lei")
 _GAP = r"[ \x{a0}\x{202f}]*"
 _AMOUNT = (
     rf"^(?P<minus>[-+]?)(?P<before>{_SIGN})?{_GAP}"

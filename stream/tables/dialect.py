@@ -13,6 +13,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 EPOCHS = (*PER_SECOND, "excel")
 FORMATS = ("parquet", "csv", "tsv", "jsonl", "arrow")
+MERGED = "#MERGED "
 _DELIMITERS = tuple(chr(code) for code in range(1, 128) if code not in b'"\r\n')
 
 
@@ -48,6 +49,8 @@ class Dialect:
     regroup: bool = False
     sort: bool = False
     timezone: str | None = None  # the name of `zone`, if the user gave one with the files
+    # A cell under a merged one repeats its value, or else holds MERGED and the range.
+    mark_merged: bool = False
     warnings: Warnings = dataclasses.field(default_factory=Warnings, compare=False)
 
     def __post_init__(self) -> None:

@@ -1,6 +1,5 @@
 """Find our columns under the headers that a table has, and suggest those that it seems to mean."""
 
-import difflib
 import re
 import shlex
 import unicodedata
@@ -17,28 +16,36 @@ _SPELLINGS = {
     "option": ("option_id", "option_name"),
     "resource": ("resource_id", "resource_name"),
     "start": ("start_date", "start_time", "start_at"),
+    "hourly_cap": ("hourly_budget", "hourly_limit"),
+    "daily_cap": ("daily_budget", "daily_limit"),
+    "weekly_cap": ("weekly_budget", "weekly_limit"),
+    "monthly_cap": ("monthly_budget", "monthly_limit"),
+    "budget_type": ("budget_period", "campaign_budget_type", "ad_set_budget_type"),
 }
 # Headers that often mean one of ours. They are only ever suggested.
 _USUAL = {
     "request": "req auction impression bidrequest query booking enquiry call opportunity",
     "option": "ad creative candidate offer choice action model product item",
     "reward": "revenue value profit gain payout utility score margin quality fare",
-    "resource": "campaign lineitem advertiser contract account budgetname",
+    "resource": "campaign lineitem adset contract",
     "amount": "cost spend charge quantity qty units usage tokens",
     "time": "timestamp ts datetime date eventtime requesttime createdat hour when",
     "user": "uid customer visitor viewer",
     "served": "chosen selected won winner shown picked taken isserved wasserved",
-    "budget": "totalbudget lifetimebudget budgetamount capacity limit",
+    "budget": "totalbudget lifetimebudget budgetamount amount capacity limit",
+    "budget_type": "budgetperiod budgetmode period",
     "floor": "minimum min minspend minimumspend guarantee guaranteed",
-    "start": "from begin begins starts flightstart firstday",
-    "end": "endtime endat endsat",
-    "last_day": "enddate flightend lastdate ends",
+    "start": "from begin begins starts flightstart firstday startdate starttime",
+    "end": "endtime endat endsat stoptime",
+    "last_day": "enddate flightend flightenddate lastdate ends",
     "hourly_cap": "hourlybudget hourlylimit",
-    "daily_cap": "dailybudget dailylimit daycap budgetperday dailymax",
+    "daily_cap": "dailybudget dailylimit daycap budgetperday dailymax dailyspendcap",
     "weekly_cap": "weeklybudget weeklylimit",
     "monthly_cap": "monthlybudget monthlylimit",
     "user_cap": "frequencycap freqcap",
 }
+# These are suggested only where none of the above is.
+_LESS_USUAL = {"resource": "advertiser account"}
 _ROW_LABELS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # how pandas saves its index
 _LISTED = 12
 
@@ -97,7 +104,8 @@ def scorer(wanted: Collection[str], dialect: Dialect) -> Callable[[Sequence[str]
     others = (x for ours in wanted for x in _SPELLINGS.get(ours, ()))
     theirs = (x for names in dialect.columns.values() for x in names)
     known = set(map(normalised, (*wanted, *others, *theirs)))
-    usual = {word for ours in wanted for word in _USUAL.get(ours, "").split()}
+    lists = (words.get(ours, "") for ours in wanted for words in (_USUAL, _LESS_USUAL))
+    usual = set(" ".join(lists).split())
 
     def score(row: Sequence[str]) -> tuple[int, int]:
         cells = set(row)
@@ -115,24 +123,39 @@ def likely(others: Sequence[str], absent: Collection[str]) -> dict[str, str]:
     """For each absent column, the one header that seems to be it. Two such headers give none."""
     found = {}
     for ours in absent:
-        usual = _USUAL.get(ours, "").split()
-        fitting = {other for other in others if _stem(other) in usual or misspelt(other, ours)}
+        fitting = {other for other in others if is_usual(other, ours) or misspelt(other, ours)}
+        fitting = fitting or {x for x in others if _stem(x) in _LESS_USUAL.get(ours, "").split()}
         if len(fitting) == 1:
             found[ours] = fitting.pop()
     taken = list(found.values())
     return {ours: theirs for ours, theirs in found.items() if taken.count(theirs) == 1}
 
 
+def is_usual(header: str, ours: str) -> bool:
+    """Whether a header is one that often means our column."""
+    return _stem(header) in _USUAL.get(ours, "").split()
+
+
 def misspelt(header: str, ours: str) -> bool:
-    """Whether a header is our name but for a slip, a unit in brackets or a last word like `id`."""
-    header = _stem(header)
-    ours = _stem(ours)
-    return sorted(header) == sorted(ours) or bool(difflib.get_close_matches(header, [ours], 1, 0.8))
+    """Whether a header is our name but for a slip, a unit in brackets or a last word like `id`.
+
+    Two slips would make `state` a `start`, and `source` a `resource`.
+    """
+    typed = _stem(header)
+    meant = _stem(ours)
+    while typed and typed[0] == meant[:1]:
+        typed = typed[1:]
+        meant = meant[1:]
+    changed = typed[1:] == meant[1:]
+    added = typed[1:] == meant
+    dropped = typed == meant[1:]
+    swapped = typed[:2] == meant[1::-1] and typed[2:] == meant[2:]
+    return changed or added or dropped or swapped
 
 
 def _stem(header: str) -> str:
     words = re.sub(r"\(.*?\)|\[.*?\]", "", normalised(header[:100]))
-    words = re.sub(r"(?<=..)_(id|name|usd|eur|gbp|utc)_?$|(?<=\w{4}[^pb])id$", "", words)
+    words = re.sub(r"(?<=..)[_.](id|name|usd|eur|gbp|utc)_?$|(?<=\w{4}[^pb])id$", "", words)
     return re.sub(r"[\W_]", "", words)
 
 
@@ -140,6 +163,12 @@ def flags(matches: Mapping[str, str]) -> list[str]:
     """Options to paste into a shell."""
     usable = (f"{ours}={theirs}" for ours, theirs in matches.items() if theirs.isprintable())
     return [f"--column {shlex.quote(pair)}" for pair in usable]
+
+
+def how_to_ignore(header: str) -> str:
+    """The cure for a budget table's column that is not what it seems."""
+    flag = flags({"ignore": header})
+    return f"pass the column over with {flag[0]}" if flag else "remove the column"
 
 
 def missing(

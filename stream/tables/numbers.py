@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shadowprice.algos.base.arrays import Flags, Floats
-from shadowprice.stream.tables.currency import split_currency
+from shadowprice.stream.tables.currency import GROUPED_BY_POINTS, split_currency
 from shadowprice.stream.tables.float32 import widened
 from shadowprice.stream.tables.values import ColumnError, Fail, flags, is_encoded, is_text, names
 
@@ -49,6 +49,12 @@ class Numbers:
                     self._mark = "." if point[telling[0]] else ","
                     self._reason = f"as in {given[telling[0]].as_py()!r}"
                     break
+
+    def presume_point(self, reason: str) -> None:
+        """Settle on the decimal point, unless the numbers or the separators speak against it."""
+        if self._mark is None and self._point_is_usual:
+            self._mark = "."
+            self._reason = reason
 
     def read(self, column: pa.Array, what: str, fail: Fail) -> Floats:
         """The column's values, with NaN for an empty cell and for one that failed."""
@@ -109,12 +115,13 @@ class Numbers:
             fail(
                 row, f"{what} {given[row].as_py()!r} is not in {first}, as those above are; {cure}"
             )
-        if self._mark is None and self._point_is_usual:
+        if first in GROUPED_BY_POINTS:
+            self._point_is_usual = False
+        if self._mark is None:
             # Where these signs come first and commas part the fields, $1,200 has one reading.
-            grouped = given.filter(pc.match_substring_regex(given, r"^-?[$£¥]\d+,\d{3}$"))
+            grouped = given.filter(pc.match_substring_regex(given, r"^-?[$£¥₹₩₱]\d+,\d{3}$"))
             if len(grouped):
-                self._mark = "."
-                self._reason = f"as in {grouped[0].as_py()!r}"
+                self.presume_point(f"as in {grouped[0].as_py()!r}")
 
     def _cause(self, cell: pa.Array) -> str:
         point, comma = (_spelled(cell, mark)[0] for mark in ".,")

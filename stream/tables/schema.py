@@ -6,7 +6,7 @@ from typing import NamedTuple
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.batch import UNKNOWN
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.model.resource import KEYS
+from shadowprice.algos.model.resource import KEYS, LIMITS
 from shadowprice.stream.tables import headers
 from shadowprice.stream.tables.chunks import ChunkedTable
 from shadowprice.stream.tables.dialect import Dialect
@@ -18,6 +18,10 @@ _EXTRA = ("user", "served")
 OPTIONAL = ("time", *_EXTRA)
 COLUMNS = (*_NEEDED, *_LONG, *OPTIONAL)
 _WIDE_COLUMNS = (*_NEEDED, *OPTIONAL)
+# The columns of a budget table that give a key in millionths.
+MICROS = {f"{key}_micros": key for key in (*LIMITS, "floor")}
+# All that may stand on the left of --column, besides a resource.
+_NAMES = (*COLUMNS, *KEYS, *MICROS, "budget_type", "status", "ignore")
 
 
 class Layout(NamedTuple):
@@ -68,8 +72,8 @@ def _require_columns(
 
 def _refuse_unknown_renamings(dialect: Dialect, lookup: ResourceIndex) -> None:
     for ours in dialect.columns:
-        if ours not in (*COLUMNS, *KEYS) and lookup.find(ours) == UNKNOWN:
-            raise validation.unknown("--column", "column", ours, (*COLUMNS, *KEYS))
+        if ours not in _NAMES and lookup.find(ours) == UNKNOWN:
+            raise validation.unknown("--column", "column", ours, _NAMES)
 
 
 def _refuse_double_meanings(

@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, timedelta, tzinfo
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +17,7 @@ from shadowprice.stream.tables.time_numbers import (
     look_like_dates,
 )
 from shadowprice.stream.tables.values import ColumnError, Fail, flags, is_text, names
+from shadowprice.stream.tables.zone_names import offset_of
 
 _SERIAL_1970 = 25_569  # a spreadsheet counts days from 30 December 1899
 _LAST_SERIAL = 2_958_466
@@ -30,7 +31,7 @@ _WRITTEN = re.compile(
     (?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/.\s])\s*
     (?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/.,\s]+(?P<c>\d{1,4})
     (?:(?:t|,?\s+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?
-       \s*(?P<half>[ap]m)?\s*(?P<utc>z|utc|gmt)?
+       \s*(?P<half>[ap]m)?\s*(?P<zone>[a-z]{1,4})?
        (?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?)?""",
     re.VERBOSE,
 )
@@ -179,7 +180,7 @@ class Times:
         hour = _hour(match)
         second = float((match["second"] or "0").replace(",", "."))
         moment = datetime(*self._date(match), hour, int(match["minute"] or 0), int(second))
-        offset_s = _offset_s(match)
+        offset_s = _offset_s(match, moment.year, self._dialect.zone)
         if offset_s is None:
             return moment.replace(tzinfo=self._dialect.zone).timestamp() + second % 1
         return (moment - datetime(1970, 1, 1)).total_seconds() + second % 1 - offset_s
@@ -223,12 +224,22 @@ def _hour(match: re.Match[str]) -> int:
     return hour % 12 + 12 if match["half"] == "pm" else hour % 12
 
 
-def _offset_s(match: re.Match[str]) -> int | None:
+def _offset_s(match: re.Match[str], year: int, zone: tzinfo) -> float | None:
     """How far a written time is ahead of UTC, or None if it does not say."""
-    if not (match["utc"] or match["sign"]):
+    if match["sign"]:
+        if match["zone"] not in (None, "z", "utc", "gmt"):
+            raise ValueError(match["zone"])
+        size = 3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0)
+        return -size if match["sign"] == "-" else size
+    if not match["zone"]:
         return None
-    size = 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
-    return -size if match["sign"] == "-" else size
+    offset_s = offset_of(match["zone"], year, zone)
+    if offset_s is None:
+        raise _Unclear(
+            f"has the zone {match['zone'].upper()}, which is unknown or has several meanings; "
+            "say --timezone with a place that uses it, or write an offset like -06:00"
+        )
+    return offset_s
 
 
 def _month(part: str) -> int:

@@ -58,6 +58,13 @@ def flags(mask: pa.Array) -> Flags:
     return result
 
 
+def matching(column: pa.Array, pattern: str) -> Flags:
+    """Which cells are text in which a regular expression is found."""
+    if not is_text(column):
+        return np.zeros(len(column), np.bool_)
+    return flags(pc.match_substring_regex(names(column, "a column"), pattern))
+
+
 def names(column: pa.Array, what: str) -> pa.Array:
     """Plain strings, with null for an empty one."""
     if is_encoded(column):

@@ -52,9 +52,9 @@ TWO_DAYS = log_of("2026-03-30T10:00", "2026-03-31T10:00")
 @pytest.mark.parametrize("name", ["check", "replay"])
 def test_both_commands_warn_once_of_each_thing(run, name):
     log = log_of("2026-03-20", "2026-03-01", header=f"{HEADER},Geo,User ID", more=",uk,7")
-    sheet = "resource,budget,end,Daily Budget,Owner\na,2,2026-03-31,1,Ann"
+    sheet = "resource,budget,end,Owner\na,2,2026-03-31,Ann"
     sheet, end, log, order = run(log, sheet, name=name)["warnings"][:4]
-    assert sheet.endswith("'Owner'; perhaps you want --column 'daily_cap=Daily Budget'")
+    assert sheet.endswith("ignored column: 'Owner'")
     assert end.startswith("sheet.csv, row 2: end 2026-03-31 leaves that day out")
     assert log.endswith("'Geo', 'User ID'; perhaps you want --column 'user=User ID'")
     assert "backward, by up to 19 days, at 1 of 2 requests" in order
@@ -112,7 +112,7 @@ def test_the_flags_that_one_error_offers_are_all_that_is_needed(run):
     assert (found["reward"], found["budget"], found["warnings"]) == (1, {"a": 1200}, [])
 
 
-@pytest.mark.parametrize("others", ["region,result", "revenue,profit"])
+@pytest.mark.parametrize("others", ["region,result", "revenue,profit", "drawer,rewarded"])
 def test_no_match_is_offered_for_unlike_headers_or_for_two_likely_ones(run, others):
     error = run(f"request,option,resource,amount,{others}\n", "resource,budget\na,1")
     assert "--column reward=HEADER" in error
@@ -192,6 +192,13 @@ def test_numbers_that_may_be_dates_are_refused(times):
 @pytest.mark.parametrize("times", [[0, 46082], [5.5], [1701011200], [260301, 260399]])
 def test_other_numbers_are_seconds(times):
     assert whole(frame(time=times)).batch.time.tolist() == times
+
+
+def test_a_stream_may_run_through_serial_dates_but_not_begin_with_them():
+    table = frame(time=[46095.375, 46096.375])
+    with pytest.raises(InputError, match="--epoch excel"):
+        table_requests(table, {"a": 0}, begins=True)
+    assert table_requests(table, {"a": 0}).batch.time.tolist() == [46095.375, 46096.375]
 
 
 @pytest.mark.parametrize("unit", ["M", "D", "h", "min"])

@@ -60,7 +60,6 @@ def test_parquet(tmp_path):
         ("resource,budget\na,1\nb,2\na,3\n", r"row 4: resource 'a' is listed twice .*row 2\)"),
         ('resource,budget\na,"1,500"\n', "row 2: budget '1,500'.*--decimal"),
         ("resource,budget\na,1,500\n", "row 2: .* 3 fields"),
-        ("resource,budget\na,1\nb,2\nTotal,3\n", "row 4: 'Total' looks like the sum"),
         ("resource,budget,paused\na,1,maybe\n", "row 2: paused is 'maybe'"),
         ("resource,cap\na,1\n", "no column 'budget'"),
         ("resource,budget,flor\na,1,1\n", "'flor'.*did you mean 'floor'"),

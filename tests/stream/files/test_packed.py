@@ -188,6 +188,56 @@ def test_workbooks_from_other_programs(tmp_path, old, new, message):
         assert read_budgets(path)[0][1:] == ("a", {"budget": 5})
 
 
+def merged(path, rows, *ranges):
+    book = openpyxl.load_workbook(workbook(path, Plan=rows))
+    for cells in ranges:
+        book["Plan"].merge_cells(cells)
+    book.save(path)
+    return path
+
+
+def test_a_merged_limit_is_refused_and_other_merged_cells_do_no_harm(tmp_path):
+    rows = [
+        ["Plan"],
+        ["resource", "budget", "daily_cap", "owner"],
+        [],
+        ["a", 9, 3, "Ann"],
+        ["b", 9],
+    ]
+    harmless = ("A1:D1", "A2:A3", "B2:B3", "D4:D5")
+    budgets = read_budgets(merged(tmp_path / "w.xlsx", rows, *harmless))
+    assert [x.keys for x in budgets] == [{"budget": 9, "daily_cap": 3}, {"budget": 9}]
+    for cells, row in (("C4:C5", 5), ("B4:C4", 4)):
+        with pytest.raises(
+            InputError, match=f"row {row}: daily_cap is in the merged cells {cells}"
+        ):
+            read_budgets(merged(tmp_path / "w.xlsx", rows, cells))
+
+
+def test_a_log_that_pandas_saved_with_merged_cells(tmp_path):
+    table = as_table(draw()).to_pandas().round({"reward": 6, "amount": 6})
+    table["time"] = table["time"].dt.tz_localize(None)
+    table.set_index(["request", "option", "reward"]).to_excel(tmp_path / "log.xlsx")
+    assert openpyxl.load_workbook(tmp_path / "log.xlsx").active.merged_cells.ranges
+    assert as_dicts(read(tmp_path / "log.xlsx")) == as_dicts(read(table))
+
+
+@pytest.mark.parametrize("calculated", [True, False])
+def test_a_formulas_zero_counts_only_if_it_was_calculated(tmp_path, calculated):
+    path = workbook(tmp_path / "w.xlsx", Plan=[["resource", "budget"], ["a", 0], ["b", 5]])
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    parts = {name: x.replace(b"<v>5</v>", b"<f>B2*30</f><v>0</v>") for name, x in parts.items()}
+    if calculated:
+        parts["xl/workbook.xml"] = parts["xl/workbook.xml"].replace(b'fullCalcOnLoad="1"', b"")
+    path.write_bytes(zipped(parts))
+    if calculated:
+        assert [x.keys for x in read_budgets(path)] == [{"budget": 0}, {"budget": 0}]
+    else:
+        with pytest.raises(InputError, match=r"row 3: budget '=B2\*30' is a formula with no value"):
+            read_budgets(path)
+
+
 @pytest.mark.parametrize("packer", [*PACKERS, "xlsx"])
 def test_a_changed_byte_gives_the_same_log_or_an_input_error(tmp_path, packer):
     rows = [["request", "option", "reward", "r0", "time"], ["q", "a", 1, 2, "2026-03-01"]]

@@ -1,0 +1,161 @@
+"""Which column of a budget table holds what. One that seems to set a limit is used or refused."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from shadowprice.algos.model.periods import PERIODS
+from shadowprice.algos.model.resource import KEYS
+from shadowprice.stream.files.budget_cells import could_hold, read_statuses
+from shadowprice.stream.files.budget_words import words_of
+from shadowprice.stream.tables import headers, values
+from shadowprice.stream.tables.chunks import ChunkedTable
+from shadowprice.stream.tables.dialect import Dialect
+from shadowprice.stream.tables.schema import MICROS
+
+WANTED = ("resource", *KEYS, *MICROS, "budget_type")
+PERIOD_CAPS = tuple(period.key for period in PERIODS)
+
+# A header means the same without these: `Ad set budget` is `budget`.
+_FILLERS = "campaign line item ad set group adset order resource is in micros"
+_LIMIT_WORDS = "budget cap capped limit quota ceiling allowance floor guarantee"
+_BOUND_WORDS = "max maximum min minimum"
+_SPEND_WORDS = "spend spending cost amount daily weekly monthly hourly day week month hour"
+# With one of these, a header reports on a limit or is about a bid, and sets no limit.
+_REMARK_WORDS = (
+    "name id owner note notes comment reason reasons currency code used spent remaining left lost "
+    "utilization utilisation recommended suggested status bid cpc cpm cpa cpv"
+)
+_FLIGHT = re.compile(r"(flight )?(start|begin|end|stop|expiry|expiration)s?( (date|time|day|at))?")
+_END_OR_LAST_DAY = ". last_day includes that day, and end leaves it out"
+
+Sample = Callable[[int], pa.Array]  # the first cells of the column at a position
+
+
+class Columns(NamedTuple):
+    """Positions in a table's header."""
+
+    keys: dict[str, int]
+    statuses: list[int]
+    budget_name: int | None  # where campaigns that share one budget have the same name
+
+
+def find_columns(table: ChunkedTable, dialect: Dialect, edits: bool, sample: Sample) -> Columns:
+    """The columns to read. The others are named in a warning, unless the user has named them."""
+    ignored = {headers.normalised(name) for name in dialect.columns.get("ignore", ())}
+    chosen = {headers.normalised(x) for key in WANTED for x in dialect.columns.get(key, ())}
+    header = ["" if headers.normalised(x) in ignored - chosen else x for x in table.header]
+    keys = headers.locate(table.name, header, WANTED, dialect.columns)
+    if not keys.keys() & {"budget", "budget_micros"}:
+        keys.pop("budget_type", None)
+    free = headers.unused(header, keys.values())
+    others = {at: name for at, name in enumerate(header) if name in free}
+    statuses = [at for at, name in others.items() if _is_status(name, at, dialect, sample)]
+    budget_name = next((at for at, x in others.items() if _bare(x) == "budget name"), None)
+    others = {at: name for at, name in others.items() if at not in statuses}
+
+    meanings = _meanings(others, _absent(keys), sample)
+    if "budget" not in _plain([*keys, *meanings.values()]):
+        meanings = {at: key for at, key in meanings.items() if key != "budget_type"}
+    counts = Counter(meanings.values())
+    matches = {key: others[at] for at, key in meanings.items() if counts[key] == 1}
+    if "resource" not in keys:
+        matches = headers.likely(list(others.values()), ["resource"]) | matches
+    if lacking := _lacking(keys, matches, statuses, dialect, edits):
+        raise headers.missing(table.name, table.header, lacking, matches, dialect.columns)
+    doubts = [
+        _doubt(table.name, name, meanings.get(at))
+        for at, name in others.items()
+        if at in meanings or _seems_a_limit(name)
+    ]
+    if doubts:
+        raise headers.MissingColumns(doubts, headers.flags(matches))
+    dialect.warnings.add(*headers.ignored(table.name, list(others.values()), ()))
+    return Columns(keys, statuses, budget_name)
+
+
+def _plain(keys: Collection[str]) -> set[str]:
+    return {MICROS.get(key, key) for key in keys}
+
+
+def _absent(keys: Collection[str]) -> list[str]:
+    given = _plain(keys)
+    if given & {"end", "last_day"}:
+        given |= {"end", "last_day"}
+    return [key for key in (*KEYS, "budget_type") if key not in given]
+
+
+def _lacking(
+    keys: Collection[str],
+    matches: Collection[str],
+    statuses: list[int],
+    dialect: Dialect,
+    edits: bool,
+) -> list[str]:
+    """What must be there and is not. Caps may stand in for a budget."""
+    needed = {"resource", *dialect.columns}
+    if not edits and not _plain([*keys, *matches]) & set(PERIOD_CAPS):
+        needed.add("budget_micros" if "budget_micros" in (*keys, *matches) else "budget")
+    lacking = [key for key in WANTED if key in needed and key not in keys]
+    if "status" in needed and not statuses:
+        lacking.append("status")
+    return lacking
+
+
+def _bare(header: str) -> str:
+    """A header's words, less what is in brackets and what only says whose column it is."""
+    words = words_of(re.sub(r"\(.*?\)|\[.*?\]", "", header[:200]))
+    return " ".join(word for word in words if word not in _FILLERS.split())
+
+
+def _is_status(header: str, position: int, dialect: Dialect, sample: Sample) -> bool:
+    named = map(headers.normalised, dialect.columns.get("status", ()))
+    bare = _bare(header)
+    if bare == "status" or headers.normalised(header) in named:
+        return True
+    if bare not in ("state", "delivery", "active", "enabled") and not bare.endswith(" status"):
+        return False
+    # A state may as well be Texas, so the cells must tell.
+    try:
+        return any(read_statuses(header, sample(position), lambda *_: None))
+    except values.ColumnError:
+        return False
+
+
+def _meanings(others: Mapping[int, str], absent: list[str], sample: Sample) -> dict[int, str]:
+    """The key that each column seems to be, by its header and by the kind of its cells."""
+    meanings = {}
+    for at, name in others.items():
+        bare = _bare(name)
+        if set(bare.split()) & {"name", "id"}:
+            continue
+        usual = [key for key in absent if headers.is_usual(bare, key)]
+        fitting = usual or [key for key in absent if headers.misspelt(bare, key)]
+        if fitting and could_hold(fitting[0], sample(at)):
+            in_micros = f"{fitting[0]}_micros"
+            is_micros = "micros" in words_of(name) and in_micros in MICROS
+            meanings[at] = in_micros if is_micros else fitting[0]
+    return meanings
+
+
+def _seems_a_limit(header: str) -> bool:
+    bare = _bare(header)
+    words = set(bare.split())
+    if words.intersection(_REMARK_WORDS.split()) or "%" in header:
+        return False
+    if words.intersection(_LIMIT_WORDS.split()) or _FLIGHT.fullmatch(bare):
+        return True
+    return bool(words.intersection(_BOUND_WORDS.split()) and words & set(_SPEND_WORDS.split()))
+
+
+def _doubt(place: str, header: str, meant: str | None) -> str:
+    """To pass over such a column would lift a limit that the user plainly meant."""
+    otherwise = headers.how_to_ignore(header)
+    if meant is None:
+        use = " ".join(headers.flags({"KEY": header}))
+        return f"{place}: column {header!r} seems to set a limit; say {use}, or {otherwise}"
+    text = f"{place}: column {header!r} would be ignored; did you mean {meant!r}? If not, "
+    return text + otherwise + (_END_OR_LAST_DAY if meant == "last_day" else "")
