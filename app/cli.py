@@ -139,6 +139,8 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("--ray", metavar="ADDRESS", help="join this Ray cluster, which has a node on this host")
     add("--until-drained", action="store_true", help="stop once every request has its decision")
     add("--metrics", metavar="[HOST:]PORT", help="serve /metrics and /health; HOST is loopback")
+    about = "consumer group that shows the offsets to monitoring tools, or '' (default: JOB)"
+    add("--group", metavar="NAME", help=about)
     add("--skip-lost", action="store_true", help="go on past requests that retention has deleted")
     about = "where a new job begins in its requests (default: earliest)"
     add("--from", dest="since", metavar="earliest|latest|TIME", help=about)

@@ -43,6 +43,7 @@ def main(options: argparse.Namespace) -> None:
         replicas=options.replication_factor,
         since=None if options.since is None else _since(options.since, problem.zone),
         max_age_s=validation.number("run", "--max-age", max_age, 0.001, infinite=True),
+        group=options.group,
     )
     monitor = Monitor()
     progress_log = _ProgressLog()

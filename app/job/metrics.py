@@ -1,11 +1,14 @@
 """Prometheus metrics and a health check for a running job."""
 
 import contextlib
+import io
 import math
+import socket
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from http.server import ThreadingHTTPServer
+from types import MappingProxyType
 from typing import TYPE_CHECKING
 
 from prometheus_client import CollectorRegistry, MetricsHandler
@@ -78,34 +81,50 @@ def _cluster_metrics(snapshot: "Snapshot") -> Iterator[Metric]:
     yield labelled(gauge, "lag", "Offsets not yet decided", "partition", named)
 
 
+class _Handler(MetricsHandler):
+    timeout = 10
+    checks: Mapping[str, Callable[[], bool]]
+
+    def do_GET(self) -> None:
+        path = self.path.partition("?")[0]
+        if path == "/metrics":
+            return super().do_GET()
+        if path not in self.checks:
+            return self.send_error(404)
+        code, body = health_answer(self.checks[path]())
+        self.send_response(code)
+        self.send_header("Content-Type", "text/plain")
+        self.end_headers()
+        self.wfile.write(body)
+
+    def do_HEAD(self) -> None:
+        self.do_GET()
+
+    def end_headers(self) -> None:
+        super().end_headers()
+        if self.command == "HEAD":
+            self.wfile = io.BytesIO()  # where the body then goes
+
+
 @contextlib.contextmanager
 def exposed(monitor: Monitor, address: str) -> Iterator[None]:
-    """Serve /metrics, /health and /live at `[HOST:]PORT`."""
+    """Serve /metrics, /health and /live at `[HOST:]PORT`. An IPv6 host may be in brackets."""
     host, _, port = address.rpartition(":")
-    if not port.isdecimal() or not 0 < int(port) < 65_536:
-        raise InputError(f"--metrics: expected PORT or HOST:PORT, got {address!r}")
-    checks = {"/health": monitor.healthy, "/live": monitor.alive}
+    host = host.removeprefix("[").removesuffix("]") or "127.0.0.1"
+    if not port.isdecimal() or not 0 < int(port) < 65_536 or host == ":":
+        raise InputError(f"--metrics: expected PORT, HOST:PORT or [::1]:PORT, got {address!r}")
     ours = CollectorRegistry()
     ours.register(monitor)
 
-    class Handler(MetricsHandler):
+    class Handler(_Handler):
         registry = ours
-        timeout = 10
+        checks = MappingProxyType({"/health": monitor.healthy, "/live": monitor.alive})
 
-        def do_GET(self) -> None:
-            path = self.path.partition("?")[0]
-            if path == "/metrics":
-                return super().do_GET()
-            if path not in checks:
-                return self.send_error(404)
-            code, body = health_answer(checks[path]())
-            self.send_response(code)
-            self.send_header("Content-Type", "text/plain")
-            self.end_headers()
-            self.wfile.write(body)
+    class Server(ThreadingHTTPServer):
+        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
 
     try:
-        server = ThreadingHTTPServer((host or "127.0.0.1", int(port)), Handler)
+        server = Server((host, int(port)), Handler)
     except OSError as error:
         raise Failure(f"cannot serve metrics at {address}: {error.strerror}") from None
     with server:

@@ -44,6 +44,9 @@ class Service:
     replicas: int | None = None
     since: float | None = None  # where a new job begins, in seconds since 1970 or an infinity
     max_age_s: float = math.inf
+    group: str | None = (
+        None  # that shows the offsets: by default the job's name, and empty for none
+    )
 
 
 def serve(
@@ -74,7 +77,12 @@ def serve(
                 "run %d of job %s, with %d shards", coordinator.job.run, store.topics.job, shards
             )
             driver = Driver(
-                store, coordinator, service.skip_lost, service.save_s, service.max_age_s
+                store,
+                coordinator,
+                service.skip_lost,
+                service.save_s,
+                service.max_age_s,
+                service.group,
             )
             driver.run(stop, service.until_drained, watch)
 

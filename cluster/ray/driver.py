@@ -17,9 +17,12 @@ from shadowprice.cluster.ray.supervisor import Supervisor
 from shadowprice.cluster.recovery import backlog
 from shadowprice.cluster.recovery.coordinator import Coordinator
 from shadowprice.cluster.recovery.store import KafkaStore
+from shadowprice.stream.kafka.admin import Cluster
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.deadline import THROTTLE
 from shadowprice.stream.kafka.errors import AccessDenied, Fenced, KafkaFailure, OffsetsLost
+from shadowprice.stream.kafka.shown_offsets import ShownOffsets
+from shadowprice.stream.kafka.topics import Partition
 
 log = logging.getLogger(__name__)
 
@@ -62,12 +65,16 @@ def take_over(
     store: KafkaStore, problem: ProblemSpec, shards: int, since: float | None = None
 ) -> Coordinator:
     """Become the job's one run. A new job begins with the requests that were sent `since`."""
-    firsts = backlog.starts(store, -math.inf if since is None else since)
-    coordinator = _claim(store, problem, shards, firsts)
-    if since is not None and not coordinator.is_new:
-        log.warning("--from is ignored: the job has run before, and goes on where it stopped")
-    offsets = {at: x for progress in coordinator.inherited for at, x in progress.offsets.items()}
-    backlog.describe(store, offsets, coordinator.is_new)
+    with Cluster(store.connection):  # whose connections all the steps then share
+        firsts = backlog.starts(store, -math.inf if since is None else since)
+        coordinator = _claim(store, problem, shards, firsts)
+        if since is not None and not coordinator.is_new:
+            log.warning("--from is ignored: the job has run before, and goes on where it stopped")
+        offsets = {at: x for each in coordinator.inherited for at, x in each.offsets.items()}
+        try:
+            backlog.describe(store, offsets, coordinator.is_new)
+        except KafkaFailure as failure:
+            log.warning("cannot tell how old the waiting requests are: %s", failure)
     return coordinator
 
 
@@ -95,12 +102,14 @@ class Driver:
         skip_lost: bool,
         save_s: float = SAVE_S,
         max_age_s: float = math.inf,
+        group: str | None = None,
     ) -> None:
         self._store = store
         self._coordinator = coordinator
         self._save_s = save_s
         self._supervisor = Supervisor(store, coordinator, skip_lost, max_age_s)
         self._lag_watch = LagWatch()
+        self._shown = ShownOffsets(store.connection, store.topics.job if group is None else group)
         self._quota_warned_at = -math.inf
         self._warned_throttled_s = 0.0
         self._reader: Reader | None = None
@@ -130,6 +139,7 @@ class Driver:
                 quiet = time.monotonic() - self._active_at > _QUIET_SAVE_S and supervisor.serving
                 stop.wait(_QUIET_TICK_S if quiet else _TICK_S)
             self._wind_down()
+            self._shown.finish(self._offsets())
             watch(self._snapshot())
         finally:
             supervisor.dismiss()
@@ -192,6 +202,7 @@ class Driver:
             supervisor.wants_figures = busy
             self._warn_of_lag(now)
             self._warn_of_quota(now)
+            self._shown.show(self._offsets())
         return until_drained and self._caught_up() and not self._coordinator.job.pending
 
     def _handle_edits(self, reader: Reader, now: float) -> None:
@@ -241,6 +252,16 @@ class Driver:
         return {
             at: max(end - reports[at % len(reports)].offsets.get(at, 0), 0)
             for at, end in self._ends.items()
+        }
+
+    def _offsets(self) -> dict[Partition, int]:
+        """What the shards have committed, each of its own partitions."""
+        reports = self._supervisor.progress
+        return {
+            (self._store.topics.requests, at): offset
+            for shard, report in enumerate(reports)
+            for at, offset in report.offsets.items()
+            if at % len(reports) == shard
         }
 
     def _counters(self) -> Counter[str]:

@@ -6,15 +6,17 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, TypeVar
 
+from shadowprice.stream.kafka.admin_pool import AdminPool
 from shadowprice.stream.kafka.client import END, FIRST, Admin, Client
 from shadowprice.stream.kafka.connection import Connection
 from shadowprice.stream.kafka.deadline import DEADLINE_S, Deadline
-from shadowprice.stream.kafka.errors import AccessDenied, KafkaFailure, failure
+from shadowprice.stream.kafka.errors import AccessDenied, Busy, GroupInUse, KafkaFailure, failure
 from shadowprice.stream.kafka.topics import Partition
 
 T = TypeVar("T")
 
 _PAUSE_S = 0.1
+_LONGEST_PAUSE_S = 1.0
 # A new topic takes a moment to reach every broker, so one is missing only after this long.
 _SPREAD_S = 1.0
 
@@ -27,36 +29,55 @@ class Bounds(NamedTuple):
 
 
 class Cluster(Client):
-    """The brokers of a connection."""
+    """The brokers of a connection. While one is open, others in the process use its connections."""
 
     def __init__(self, connection: Connection, deadline_s: float = DEADLINE_S) -> None:
         super().__init__(connection, deadline_s)
-        with self._doing(f"connect to Kafka at {connection.bootstrap}") as deadline:
-            self._admin: Admin | None = self._adapter.Admin(self._security, deadline)
+        self._pool = AdminPool.joined((connection.client, self._security.login), self)
+        try:
+            with self._doing(f"connect to Kafka at {connection.bootstrap}") as deadline:
+                self._pool.give(self._admin(deadline))
+        except BaseException:
+            self._pool.leave(self)
+            raise
 
     def close(self) -> None:
-        if self._admin:
-            self._admin.close()
-        self._admin = None
+        self._pool.leave(self)
+
+    def _admin(self, deadline: Deadline) -> Admin:
+        return self._pool.take() or self._adapter.Admin(self._security, deadline)
 
     def ask(self, action: str, call: Callable[[Admin], T]) -> T:
         """Repeat a call for as long as its failure may be a passing one."""
         with self._doing(action) as deadline:
+            pause_s = _PAUSE_S
             while True:
                 try:
-                    self._admin = self._admin or self._adapter.Admin(self._security, deadline)
-                    # A call to a silent broker is just sat out, so the first attempts are short.
-                    attempt = Deadline(min(1 + time.monotonic() - deadline.began, deadline.left_s))
-                    return attempt.run(functools.partial(call, self._admin))
+                    return self._attempt(call, deadline)
                 except self._errors as error:
                     cause = failure(error)
-                if type(cause) is not KafkaFailure:
+                if type(cause) not in (KafkaFailure, Busy):
                     raise cause
-                # Either library can go on asking a leader or a coordinator that has moved.
-                Cluster.close(self)
                 if deadline.left_s < 2 * _PAUSE_S:
                     raise deadline.missed(cause)
-                time.sleep(_PAUSE_S)
+                time.sleep(min(pause_s, deadline.left_s / 2))
+                pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
+
+    def _attempt(self, call: Callable[[Admin], T], deadline: Deadline) -> T:
+        admin = self._admin(deadline)
+        # A call to a silent broker is just sat out, so the first attempts are short.
+        attempt = Deadline(min(1 + time.monotonic() - deadline.began, deadline.left_s))
+        try:
+            result = attempt.run(functools.partial(call, admin))
+        except BaseException as error:
+            if type(failure(error)) is KafkaFailure:
+                # Either library can go on asking a leader or a coordinator that has moved.
+                admin.close()
+            else:
+                self._pool.give(admin)
+            raise
+        self._pool.give(admin)
+        return result
 
     def replicas(self, topic: str) -> list[int]:
         """How many each partition has. The topic must exist."""
@@ -98,5 +119,11 @@ class Cluster(Client):
         return {}
 
     def set_group(self, name: str, offsets: Mapping[Partition, int]) -> None:
-        """Show these offsets to monitoring tools, as those of a consumer group."""
-        self.ask(f"set the offsets of {name}", lambda admin: admin.set_group(name, offsets))
+        """Show these offsets as those of a consumer group, or raise GroupInUse."""
+        action = f"set the offsets of the group {name}"
+        if self.ask(action, lambda admin: admin.was_joined(name)):
+            raise GroupInUse(f"the group {name} belongs to consumers")
+        ours = {topic for topic, _ in offsets}
+        if others := self.ask(action, lambda admin: admin.group_topics(name)) - ours:
+            raise GroupInUse(f"the group {name} has somebody's offsets of {min(others)}")
+        self.ask(action, lambda admin: admin.set_group(name, offsets))

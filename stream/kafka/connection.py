@@ -4,7 +4,7 @@ import importlib.util
 import os
 import re
 import ssl
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,6 +15,8 @@ from shadowprice.stream.kafka.topics import CLIENTS
 
 _PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
 _MECHANISMS = ("SCRAM-SHA-256", "SCRAM-SHA-512", "PLAIN", "OAUTHBEARER", "AWS_MSK_IAM")
+_MSK_USED = ("awsProfileName", "awsRoleArn", "awsRoleSessionName")
+_MSK_HARMLESS = ("awsStsRegion", "awsDebugCreds", "awsMaxRetries", "awsMaxBackOffTimeMs")
 _ADDRESS = re.compile(r"(?:\[[0-9A-Fa-f:.]+\]|[\w.-]+):(\d{1,5})", re.ASCII)
 _JAAS_OPTION = re.compile(r"""(\w+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^\s;]+))""")
 
@@ -26,6 +28,11 @@ class Security:
     settings: Mapping[str, str] = field(repr=False)  # in librdkafka's spelling
     tls: ssl.SSLContext | None
     oauth: OAuth | None
+
+    @property
+    def login(self) -> Hashable:
+        """Equal for two clients that could stand in for each other."""
+        return frozenset(self.settings.items()), self.oauth
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,7 @@ def _sasl(settings: Mapping[str, Setting], bootstrap: str) -> tuple[OAuth | None
     jaas = settings.get("sasl.jaas.config")
     named = {"sasl.mechanism": mechanism}
     if mechanism == "AWS_MSK_IAM" or any("msk.auth.iam" in x.value for x in settings.values()):
-        return _msk(settings["sasl.mechanism"], bootstrap), named
+        return _msk(settings["sasl.mechanism"], jaas, bootstrap), {"sasl.mechanism": "OAUTHBEARER"}
     if mechanism == "OAUTHBEARER":
         return _oauth(settings, jaas), named
     java = _jaas_options(jaas, "ScramLoginModule", "PlainLoginModule")
@@ -116,20 +123,38 @@ def _oauth(settings: Mapping[str, Setting], jaas: Setting | None) -> OAuth:
     given = {key.removeprefix("sasl.oauthbearer."): each.value for key, each in settings.items()}
     if not re.match("https?://|file:", url := given.get("token.endpoint.url", "")):
         raise settings["sasl.mechanism"].error("needs a URL in sasl.oauthbearer.token.endpoint.url")
-    extensions = {key[10:]: value for key, value in java.items() if key.startswith("extension_")}
+    extensions = {
+        key.removeprefix("extension_"): value
+        for key, value in java.items()
+        if key.startswith("extension_")
+    }
     extensions.update(re.findall(r"(\w+)=([^,]*)", given.get("extensions", "")))
     spellings = {"client.id": "clientId", "client.secret": "clientSecret", "scope": "scope"}
     client, secret, scope = (given.get(key, java.get(name, "")) for key, name in spellings.items())
     return OAuth(url, client, secret, scope, extensions)
 
 
-def _msk(mechanism: Setting, bootstrap: str) -> OAuth:
+def _msk(mechanism: Setting, jaas: Setting | None, bootstrap: str) -> OAuth:
     found = re.search(r"\.([\w-]+)\.amazonaws\.com", bootstrap)
     if not (region := found[1] if found else os.environ.get("AWS_DEFAULT_REGION")):
         raise mechanism.error("MSK's IAM login needs the variable AWS_DEFAULT_REGION")
+    java = _jaas_options(jaas, "IAMLoginModule", "OAuthBearerLoginModule")
+    # To pass over one of these would log in as somebody other than the user meant.
+    if unknown := sorted(java.keys() - {*_MSK_USED, *_MSK_HARMLESS}):
+        cure = f"of its options, only {', '.join(_MSK_USED)} are used"
+        raise (jaas or mechanism).error(f"{unknown[0]} is not supported: {cure}")
+    if "awsRoleArn" in java and "awsProfileName" in java:
+        cure = "name the profile that takes the role in the variable AWS_PROFILE"
+        raise (jaas or mechanism).error(f"has both awsRoleArn and awsProfileName: {cure}")
     if not importlib.util.find_spec(MSK_SIGNER):
         raise mechanism.error("MSK's IAM login needs AWS's libraries: pip install '.[msk]'")
-    return MskToken("msk", scope=region)
+    return MskToken(
+        "msk",
+        scope=region,
+        profile=java.get("awsProfileName", ""),
+        role=java.get("awsRoleArn", ""),
+        session=java.get("awsRoleSessionName", "shadowprice"),
+    )
 
 
 def _tls(settings: Mapping[str, Setting]) -> tuple[ssl.SSLContext, dict[str, str]]:

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 
 
 class KafkaFailure(Exception):
-    """A call failed or missed its deadline. Unless it is of a subclass, a retry may succeed."""
+    """A call failed or missed its deadline. Of its subclasses, only `Busy` is worth a retry."""
+
+
+class Busy(KafkaFailure):
+    """The broker refuses logins for the moment. A new client would only add to them."""
 
 
 class Fenced(KafkaFailure):
@@ -14,6 +18,10 @@ class Fenced(KafkaFailure):
 
 class AccessDenied(KafkaFailure):
     """The credentials, a certificate or an ACL are wrong, so a retry would fail as well."""
+
+
+class GroupInUse(KafkaFailure):
+    """A consumer group's offsets are somebody else's."""
 
 
 class TopicRefused(KafkaFailure):
@@ -40,16 +48,23 @@ class OffsetsLost(KafkaFailure):
         return f"{place}: offset {self.wanted} is past the end; was the topic created anew?"
 
 
+_LOGIN = "SaslAuthenticationFailed|SASL authentication error: (?!.*Local:)"
+# Hosted brokers report their limits and their own faults with the code of a wrong password.
+_FOR_THE_MOMENT = (
+    "too many conn|too many req|throttl|rate limit|rate exceeded|try again|temporar|unavailable"
+    "|internal error|timed out"
+)
 # Both libraries wrap a cause in general errors, so it is told by its text: kafka-python's first.
 _CAUSES = {
     "ProducerFenced|InvalidProducerEpoch|_FENCED:|INVALID_PRODUCER_EPOCH": (
         Fenced,
         "a newer writer has taken over this transactional id",
     ),
-    "SaslAuthenticationFailed|SASL authentication error: (?!.*Local:)": (
-        AccessDenied,
-        "the broker refused the username and password, or the token",
+    f"({_LOGIN}).*(?i:{_FOR_THE_MOMENT})": (
+        Busy,
+        "the broker refuses logins for the moment ({})",
     ),
+    _LOGIN: (AccessDenied, "the broker refused the username and password, or the token ({})"),
     "UnsupportedSaslMechanism|IllegalSaslState|Unsupported SASL mech|not valid in current SASL": (
         AccessDenied,
         "the broker does not offer this sasl.mechanism on this port",
@@ -64,6 +79,7 @@ _CAUSES = {
         "the answer is not Kafka's; if the port needs TLS, set security.protocol",
     ),
     "(?i)policy_?violation|invalid_?(config|replication)": (TopicRefused, "{}"),
+    "UnknownMemberId|UNKNOWN_MEMBER_ID": (GroupInUse, "the group has members"),
     "TopicAlreadyExists|TOPIC_ALREADY_EXISTS": (TopicExists, "{}"),
 }
 

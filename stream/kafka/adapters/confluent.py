@@ -13,7 +13,7 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition, admin
 from shadowprice.stream.kafka import client, topics
 from shadowprice.stream.kafka.connection import Security
 from shadowprice.stream.kafka.deadline import THROTTLE, Deadline
-from shadowprice.stream.kafka.errors import AccessDenied, KafkaFailure, failure
+from shadowprice.stream.kafka.errors import AccessDenied, Busy, KafkaFailure, failure
 from shadowprice.stream.kafka.topics import ConsumerRecord, NewTopic, Outgoing, Partition
 
 ERRORS = (KafkaException, TimeoutError)
@@ -53,7 +53,6 @@ class _Connected:
         }
         if oauth := security.oauth:
             oauth.token()  # so that a refusal is raised here, and not in the library's thread
-            options["sasl.mechanism"] = "OAUTHBEARER"
             options["oauth_cb"] = lambda _: (*oauth.token(), "", oauth.extensions)
         self._client = kind(options | own)
         while deadline.left_s and AccessDenied not in causes:
@@ -65,7 +64,8 @@ class _Connected:
             self._client.poll(0)
         self.close()
         silence = "no answer; does security.protocol suit this port?"
-        raise causes.get(AccessDenied) or deadline.missed(causes.get(KafkaFailure, silence))
+        cause = causes.get(Busy) or causes.get(KafkaFailure) or silence
+        raise causes.get(AccessDenied) or deadline.missed(cause)
 
     def close(self) -> None:
         self._client = None
@@ -105,6 +105,21 @@ class Admin(_Connected):
     def settings(self, topic: str) -> dict[str, str]:
         (found,) = self._call("describe_configs", [admin.ConfigResource("topic", topic)])
         return {key: setting.value for key, setting in found.items()}
+
+    def was_joined(self, group: str) -> bool:
+        try:
+            (found,) = self._call("describe_consumer_groups", [group])
+        except KafkaException as error:
+            if error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
+                return False
+            raise
+        return bool(found.members) or not found.is_simple_consumer_group
+
+    def group_topics(self, group: str) -> set[str]:
+        (found,) = self._call(
+            "list_consumer_group_offsets", [rd.ConsumerGroupTopicPartitions(group)]
+        )
+        return {place.topic for place in found.topic_partitions or ()}
 
     def set_group(self, name: str, offsets: Mapping[Partition, int]) -> None:
         places = [TopicPartition(*place, offset) for place, offset in offsets.items()]

@@ -17,6 +17,7 @@ from shadowprice.stream.kafka import client
 from shadowprice.stream.kafka.adapters import kafka_python_patches as patches
 from shadowprice.stream.kafka.connection import Security
 from shadowprice.stream.kafka.deadline import Deadline
+from shadowprice.stream.kafka.errors import failure
 from shadowprice.stream.kafka.topics import MAX_RECORD_BYTES, NewTopic, Outgoing, Partition
 
 # A closing connection fails with the second or third, and an unknown partition with the last.
@@ -42,7 +43,7 @@ class _Connected:
             "reconnect_backoff_max_ms": 500,
             "kafka_client": lambda **config: patches.Client(deadline, **config),
         }
-        if (oauth := security.oauth) and options["sasl_mechanism"] == "OAUTHBEARER":
+        if oauth := security.oauth:
             oauth.token()  # so that a refusal is raised here, and not in the library's thread
             options["sasl_oauth_token_provider"] = SimpleNamespace(
                 token=lambda: oauth.token()[0], extensions=oauth.extensions.copy
@@ -74,6 +75,17 @@ class Admin(_Connected):
     def settings(self, topic: str) -> dict[str, str]:
         found = self._client.describe_configs([ConfigResource("TOPIC", topic)], False, "all")
         return {key: setting["value"] for key, setting in found["topic"][topic].items()}
+
+    def was_joined(self, group: str) -> bool:
+        found = self._client.describe_groups([group])[group]
+        error = found["error"] or ""
+        if error and errors.GroupIdNotFoundError.__name__ not in error:
+            raise failure(error)
+        # The request that it knows cannot describe a group of Kafka 4's protocol.
+        return bool(found["members"] or found["protocol_type"]) or "not a classic group" in error
+
+    def group_topics(self, group: str) -> set[str]:
+        return {place.topic for place in self._client.list_group_offsets(group)[group]}
 
     def set_group(self, name: str, offsets: Mapping[Partition, int]) -> None:
         asked = {TopicPartition(*p): OffsetAndMetadata(o, "", -1) for p, o in offsets.items()}

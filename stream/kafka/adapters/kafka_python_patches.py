@@ -10,12 +10,13 @@ from kafka import KafkaAdminClient, KafkaProducer, errors
 from kafka.consumer.fetcher import Fetcher
 from kafka.net.compat import KafkaNetClient
 from kafka.net.connection import KafkaConnection
+from kafka.net.manager import KafkaConnectionManager
 from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
 from kafka.record.default_records import DefaultRecordBatch
 
 from shadowprice.stream.kafka.client import CONNECT_TIMEOUT_MS
 from shadowprice.stream.kafka.deadline import THROTTLE, Deadline
-from shadowprice.stream.kafka.errors import AccessDenied, failure
+from shadowprice.stream.kafka.errors import AccessDenied, Busy, failure
 
 # At DEBUG these print their settings or every byte sent, SASL passwords and proofs among them.
 SECRETIVE = ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser")
@@ -51,7 +52,9 @@ class Client(KafkaNetClient):  # type: ignore[misc]
         except BaseException as error:
             self.close()
             if isinstance(error, errors.KafkaTimeoutError):
-                raise deadline.missed(causes[-1]) from None
+                # The last attempt is mostly just cut short.
+                busy = (cause for cause in map(failure, causes) if isinstance(cause, Busy))
+                raise deadline.missed(next(busy, causes[-1])) from None
             raise
         manager.get_connection = connect
         manager.bootstrap = lambda *_: None  # Once is enough.
@@ -59,7 +62,9 @@ class Client(KafkaNetClient):  # type: ignore[misc]
     def await_ready(self, *arguments: Any, **options: Any) -> bool:
         try:
             return bool(super().await_ready(*arguments, **options))
-        except errors.KafkaConnectionError:
+        except (errors.KafkaConnectionError, errors.SaslAuthenticationFailedError) as error:
+            if isinstance(failure(error), AccessDenied):
+                raise
             # On an exception a producer drops its request to the coordinator, and never retries.
             return False
 
@@ -110,6 +115,13 @@ def _maybe_throttle(original: Any, connection: Any, response: Any) -> None:
     """It tells a caller nothing of a quota."""
     THROTTLE.note((getattr(response, "throttle_time_ms", 0) or 0) / 1000)
     original(connection, response)
+
+
+@_replaces(KafkaConnectionManager)
+def maybe_raise_auth_failure(original: Any, manager: Any, node: Any) -> None:
+    """It never connects again to a broker that has once refused a login, for whatever reason."""
+    if isinstance(failure(manager.auth_failure(node)), AccessDenied):
+        original(manager, node)
 
 
 @_replaces(Fetcher.PartitionRecords)

@@ -19,6 +19,7 @@ from tests.stream.kafka.support import PATIENCE_S, admin, committed, eventually
 
 SASL = "security.protocol=SASL_PLAINTEXT\nsasl.mechanism=PLAIN\n"
 TLS = "security.protocol=SSL\n"
+MSK = "security.protocol=SASL_SSL\nsasl.mechanism=AWS_MSK_IAM\nsasl.jaas.config=IAMLoginModule"
 
 
 @pytest.fixture
@@ -84,6 +85,8 @@ def test_the_environment_overrides_the_file_and_no_copy_holds_it(with_properties
         ("security.protocol=SASL_SSL\nsasl.mechanism=GSSAPI", "line 2: .*must be one of SCRAM"),
         ("security.protocol=SASL_SSL", "needs sasl.mechanism"),
         ("sasl.password=hunter2", "no effect with PLAINTEXT: set security.protocol"),
+        (f"{MSK} awsRoleSecretAccessKey=hunter2;", "line 3: .*awsRoleSecretAccessKey is not supp"),
+        (f"{MSK} awsRoleArn=a awsProfileName=b;", "line 3: .*AWS_PROFILE"),
         (f"{TLS}ssl.truststore.type=JKS", "line 2: .*only PEM.*keytool"),
         (f"{TLS}ssl.truststore.password=hunter2", "line 2: .*only PEM"),
         (f"{TLS}ssl.truststore.location=client.properties", "holds no certificate"),
@@ -93,7 +96,8 @@ def test_the_environment_overrides_the_file_and_no_copy_holds_it(with_properties
         ("security.protocol=SASL_SSL\nsasl.mechanism=OAUTHBEARER", "needs a URL in sasl.oauth"),
     ],
 )
-def test_bad_settings_are_named_without_their_values(with_properties, text, message):
+def test_bad_settings_are_named_without_their_values(with_properties, text, message, monkeypatch):
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "eu-west-1")
     with pytest.raises(InputError, match=message) as caught:
         with_properties(text).security()
     assert "hunter2" not in str(caught.value)
@@ -146,7 +150,7 @@ def test_msks_properties_are_understood(with_properties, monkeypatch):
         connection.security()
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: True)
     security = connection.security()
-    assert security.settings["sasl.mechanism"] == "AWS_MSK_IAM"
+    assert security.settings["sasl.mechanism"] == "OAUTHBEARER"
     assert security.oauth.scope == "eu-west-1"
 
 
@@ -205,7 +209,7 @@ def test_a_refused_login_says_why_without_retrying(secure_broker, with_propertie
     stranger, _ = make_certificate(tmp_path)
     by_name = secure_broker.bootstrap.replace("127.0.0.1", "localhost")
     for text, bootstrap, message in [
-        (login(secure_broker, sasl_password="hunter2"), None, "refused the username and password"),
+        (login(secure_broker, sasl_password="hunter2"), None, "password.*invalid credentials"),
         (login(secure_broker, ssl_ca_location=stranger), None, "certificate is not trusted"),
         (login(secure_broker), by_name, "certificate is not trusted"),
     ]:
