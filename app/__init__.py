@@ -14,14 +14,30 @@ if TYPE_CHECKING:
     from shadowprice.durable.allocator import DurableAllocator
     from shadowprice.hindsight import optimum
     from shadowprice.problem import Problem
+    from shadowprice.stream.messages.types import (
+        Decision,
+        Explanation,
+        Option,
+        Reading,
+        Request,
+        ResourceKeys,
+        Settlement,
+    )
     from shadowprice.tangents import tangent_constraints, tangent_objective
 
 __all__ = [
     "Allocator",
+    "Decision",
     "DurableAllocator",
+    "Explanation",
     "Failure",
     "InputError",
+    "Option",
     "Problem",
+    "Reading",
+    "Request",
+    "ResourceKeys",
+    "Settlement",
     "optimum",
     "replay",
     "tangent_constraints",
@@ -34,6 +50,13 @@ _HOMES = {
     "Failure": "algos.base.errors",
     "InputError": "algos.base.errors",
     "Problem": "problem",
+    "Decision": "stream.messages.types",
+    "Explanation": "stream.messages.types",
+    "Option": "stream.messages.types",
+    "Reading": "stream.messages.types",
+    "Request": "stream.messages.types",
+    "ResourceKeys": "stream.messages.types",
+    "Settlement": "stream.messages.types",
     "optimum": "hindsight",
     "replay": "backtest.replay",
     "tangent_constraints": "tangents",

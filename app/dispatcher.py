@@ -2,151 +2,103 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Ints
+from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.batch import ANONYMOUS, Batch
-from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.holds import Holds
-from shadowprice.algos.core.interleave import play
-from shadowprice.algos.core.ledger import spent
-from shadowprice.algos.core.loop import Frame
-from shadowprice.algos.core.settlement import Outcome
-from shadowprice.algos.model.adjustments import overdrawn
-from shadowprice.algos.model.edits import Change
-from shadowprice.algos.model.periods import DAY
-from shadowprice.algos.runtime.explanation import explain
-from shadowprice.algos.runtime.local import LocalAllocator
-from shadowprice.checkpoint import Checkpoint, capture
+from shadowprice.algos.model.edit import Edit
+from shadowprice.algos.runtime.local import Capture
+from shadowprice.algos.runtime.local_processor import LocalProcessor
+from shadowprice.algos.runtime.processor import Applied
 from shadowprice.stream.base.named_batch import NamedBatch
+from shadowprice.stream.messages.answers import decision, settlement, window_labels
 from shadowprice.stream.messages.batch_builder import BatchBuilder
-from shadowprice.stream.messages.encode import decision, window_labels
 from shadowprice.stream.messages.json import Message, to_batch, to_settlement, user_of
+from shadowprice.stream.messages.types import Decision, Explanation, Settlement
 
 log = logging.getLogger(__name__)
 
-Answer = dict[str, Any]
-
 
 class Dispatcher:
-    """For one thread at a time. It reads no clock, so the same calls always leave the same books.
+    """For one thread at a time. `wall` stands in for the time of a message that has none."""
 
-    `now` is the wall clock's time, which stands in for that of a message without one.
-    """
-
-    def __init__(self, local: LocalAllocator, holds: Holds) -> None:
-        self.local = local
-        self.holds = holds
+    def __init__(self, processor: LocalProcessor) -> None:
+        self.processor = processor
         self._builder = BatchBuilder()
-        self._choice = np.zeros(1, np.int64)
-        self._quick: Callable[[Frame, Batch, Ints], int] | None = None
 
-    def decide(self, message: Message, now: float) -> Answer:
+    def decide(self, message: Message, wall: float) -> Decision:
         """The decision on one request."""
-        local = self.local
-        choice = self._choice
-        problem = local.engine.problem
-        time = message.seconds(now if problem.timed else math.nan)
-        batch = self._write(message, time, self._user(message))
-        if self._quick is None:
-            self._quick = local.engine.policy.decider(local.engine.frame, batch, choice)
-        # The loop declines a request that opens a window, or at which a program is due.
-        if not problem.has_holds and self._quick(local.engine.frame, batch, choice):
-            local.engine.warn()
-        else:
-            local.sampler.add(self._builder.take(but_last=True))
-            choice = self._play(batch, lambda: [str(message.id)], now)
-        option = choice.item()
-        answer = decision(message, option - batch.option_start.item(0) if option >= 0 else option)
+        processor = self.processor
+        problem = processor.problem
+        time = message.seconds(wall if problem.timed else math.nan)
+        user = user_of(message, capped=True) if problem.has_user_caps else ANONYMOUS
+        batch = self._builder.write(message.options or [], time, user, problem.index)
+        if batch is None:
+            batch = self._write_afresh(message, time, user)
+        option = processor.decide_quickly(batch)
+        if option is None:
+            processor.sample(self._builder.take(but_last=True))
+            choice, _ = processor.play(batch, lambda: [str(message.id)], wall=wall)
+            option = choice.item()
+        position = option - batch.option_start.item(0) if option >= 0 else option
+        answer: Any = decision(message, position)
         if problem.has_caps and option >= 0:
             answer |= window_labels(problem, time)
         if message.explain:
-            answer["explanation"] = self._explained(message, batch, option)
-        return answer
+            answer["explanation"] = processor.explain_latest(batch, option, _option_ids(message))
+        return answer  # type: ignore[no-any-return]
 
-    def decide_batch(self, requests: NamedBatch, now: float) -> Ints:
+    def decide_batch(self, requests: NamedBatch, wall: float) -> Ints:
         """Each request's option, or its reason."""
-        if self.local.problem.timed:
-            np.nan_to_num(requests.batch.time, copy=False, nan=now)
-        self.local.sampler.add(self._builder.take())
-        return self._play(requests.batch, requests.ids.to_pylist, now)
+        if self.processor.problem.timed:
+            np.nan_to_num(requests.batch.time, copy=False, nan=wall)
+        self.flush()
+        choice, _ = self.processor.play(requests.batch, requests.ids.to_pylist, wall=wall)
+        return choice
 
-    def _play(self, batch: Batch, names: Callable[[], list[str]], now: float) -> Ints:
-        return play(self.local, self.holds, batch, names, wall=now)[0]
-
-    def explain(self, message: Message, now: float) -> list[Answer]:
+    def explain(self, message: Message, wall: float) -> list[Explanation]:
         """Each option's fate, as if the request were decided. It leaves no trace."""
-        engine = self.local.engine
-        time = message.seconds(now if engine.problem.timed else math.nan)
-        batch = to_batch([message], engine.problem.index)
-        batch = batch._replace(time=np.full(1, time), user=np.full(1, self._user(message)))
-        with engine.rehearsal(batch):
-            engine.step(batch, self._choice)
-            return self._explained(message, batch, self._choice.item())
+        problem = self.processor.problem
+        time = message.seconds(wall if problem.timed else math.nan)
+        user = user_of(message, problem.has_user_caps)
+        batch = to_batch([message], problem.index)
+        batch = batch._replace(time=np.full(1, time), user=np.full(1, user))
+        return cast(list[Explanation], self.processor.explain(batch, _option_ids(message)))
 
-    def settle(self, message: Message) -> Outcome:
-        """What comes of an event."""
-        local = self.local
-        return self.holds.settle(to_settlement(message), local.problem, local.close)[-1]
+    def settle(self, message: Message) -> Settlement:
+        """The record of an event."""
+        outcome = self.processor.settle(to_settlement(message))
+        return settlement(self.processor.problem, outcome)
 
-    def edit(self, edit: Mapping[str, Any], now: float) -> list[str]:
-        """Carry on under an edit, or raise InputError and change nothing. Give its warnings."""
-        local = self.local
-        clock = self.local.engine.clock
-        latest = float(max(clock["now"], clock["previous"]))
-        # Requests whose times are far from the wall clock's are a simulation or a replay.
-        sent = now if -math.inf == latest or 0 <= now - latest < DAY.late_s else latest
-        change = Change(
-            "the edit", local.problem, edit, float(clock["now"]), sent, clock["requests"] > 0
-        )
-        removed = [name for name, resource in change.resources.items() if resource.removed]
-        held = self.named(local.engine.ledger.held()) if removed else {}
-        for name in removed:
-            if held.get(name):
-                raise InputError(
-                    f"the edit: {name!r} still holds {held[name]:g}; pause it until its holds end"
-                )
-        local.sampler.add(self._builder.take())
-        local.edit(change)
-        for name, resource in change.resources.items() if change.adjusts else ():
-            entry = local.engine.frame.life[local.problem.index[name]]
-            change.warnings += overdrawn(resource, int(spent(entry)))
-        if removed:
-            problem, positions = local.problem.without(removed)
-            local.drop(problem, positions)
-            self.holds.renumber(positions)
-            for name in removed:
-                del self.holds.billing.unbilled[name]
+    def edit(self, edit: Edit, wall: float) -> Applied:
+        """Carry on under an edit, and log its warnings."""
+        self.flush()
+        applied = self.processor.edit(edit, wall)
         self._builder.forget_names()
-        self._quick = None
-        for warning in change.warnings:
+        for warning in applied.warnings:
             log.warning("%s", warning)
-        return change.warnings
+        return applied
 
-    def capture(self) -> Checkpoint:
+    def capture(self) -> Capture:
         """A copy of everything, which another thread may write out."""
-        self.local.sampler.add(self._builder.take())
-        return capture(self.local, self.holds)
+        self.flush()
+        return self.processor.capture()
 
-    def named(self, values: Floats) -> dict[str, float]:
-        """A value for each resource, by its name."""
-        return dict(zip(self.local.problem.names, values.tolist(), strict=True))
+    def flush(self) -> None:
+        """Show the sampler the requests that were decided one by one."""
+        self.processor.sample(self._builder.take())
 
-    def _user(self, message: Message) -> int:
-        capped = self.local.engine.problem.has_user_caps
-        return user_of(message, capped) if capped else ANONYMOUS
-
-    def _write(self, message: Message, time: float, user: int) -> Batch:
+    def _write_afresh(self, message: Message, time: float, user: int) -> Batch:
+        """Write a request for which the builder has no room into a new one."""
         options = message.options or []
-        index = self.local.engine.problem.index
-        while (batch := self._builder.write(options, time, user, index)) is None:
-            self.local.sampler.add(self._builder.take())
-            self._builder = BatchBuilder(len(options), sum(len(option.use) for option in options))
+        self.flush()
+        self._builder = BatchBuilder(len(options), sum(len(option.use) for option in options))
+        batch = self._builder.write(options, time, user, self.processor.problem.index)
+        assert batch is not None
         return batch
 
-    def _explained(self, message: Message, batch: Batch, choice: int) -> list[Answer]:
-        names = [option.id for option in message.options or ()]
-        return explain(self.local.engine, batch, choice, names)
+
+def _option_ids(message: Message) -> list[str | int]:
+    return [option.id for option in message.options or ()]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Unpack
 
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.model.problem import ProblemSpec
@@ -10,14 +10,31 @@ from shadowprice.algos.offline.out_of_core import Optimum, solve_log
 from shadowprice.algos.offline.windows import Windows
 from shadowprice.problem import Problem, dialect_of, open_log, unwrap
 from shadowprice.stream.files.log import timed_batches
+from shadowprice.stream.messages.types import Reading
 
 Read = Callable[[], Iterable[Batch]]
 
 
-def optimum(log: Any, problem: Problem | str | os.PathLike[str], **reading: Any) -> dict[str, Any]:
-    """The fractional optimum `value`, a certified `bound` above it, and the `spend` and `prices`.
+def optimum(
+    log: Any, problem: Problem | str | os.PathLike[str], **reading: Unpack[Reading]
+) -> dict[str, Any]:
+    """Work out the most that a log could have earned. Flights and caps count, but not user caps.
 
-    Flights and caps count, but not user caps. `log` and `reading` are as for `replay`.
+    Args:
+        log: As for `replay`.
+        problem: A `Problem`, or the path of one.
+        **reading: How to read the files, as for `replay`.
+
+    Returns:
+        The fractional optimum's `value`, a certified `bound` above it, the `gap` between them,
+        whether it is `feasible`, and each resource's `spend` and `prices`.
+
+    Raises:
+        InputError: The log or the problem is wrong.
+
+    >>> log = [{"id": n, "options": [{"id": "a", "reward": n, "use": {"x": 1}}]} for n in (1, 3)]
+    >>> round(optimum(log, Problem({"x": 1.5}))["value"], 6)
+    3.5
     """
     dialect = dialect_of(reading)
     inner = unwrap(problem, dialect)

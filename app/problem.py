@@ -6,55 +6,67 @@ import math
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
-from datetime import date, tzinfo
+from datetime import date, datetime, tzinfo
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, Unpack, cast
 
 import numpy as np
 
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.arrays import Floats
+from shadowprice.algos.base.batch import EARLIEST, LATEST
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.clock import DAY
 from shadowprice.algos.model.history import History, joined, thin
 from shadowprice.algos.model.problem import SETTINGS, Entry, ProblemSpec
 from shadowprice.algos.model.span import bare_end_warnings
+from shadowprice.formatting import counted
 from shadowprice.stream.base.serialization import require_version
 from shadowprice.stream.base.text import read_text
 from shadowprice.stream.files.budgets import read_budgets
 from shadowprice.stream.files.log import Log
+from shadowprice.stream.messages.types import Pacing, Reading, ResourceKeys
 from shadowprice.stream.tables.dialect import Dialect
 
 _log = logging.getLogger(__name__)
 
 FILE_VERSION = 1
 _EARLY_DAYS = 0.1  # a past run may stick out of the span by this much, as after a clock change
+_NAMES_SHOWN = 3
 _FILE_KEYS = (*SETTINGS, "resources", "history", "history_shift_days", "version")
-_READING = (
-    "columns",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "dates",
-    "epoch",
-    "wide",
-    "format",
-    "regroup",
-    "sort",
-    "timezone",
-)
 
 
 class Problem:
-    """Resources with budgets, and the span that they must last. The keys are the problem file's.
+    """Resources with budgets, and the span that they must last. Each key can be read back.
 
-    >>> Problem({"acme": 100, "zeta": {"budget": 50, "floor": 10}}, horizon=1000)
-    <Problem: 2 resources>
+    Args:
+        resources: Each one's name, and its budget or its keys.
+        horizon: The number of requests expected.
+        start: When the budgets' span begins. The default is the first request's time.
+        end: The first instant after that span, in place of a `horizon`.
+        last_day: In place of `end`, a date that is included whole.
+        timezone: Of caps, and of times without an offset. The default is UTC.
+        must_choose: Take an option whenever one fits, even at a loss.
+        policy: "adaptive", which is the default, "greedy", or another policy's name.
+        pacing: The default for the resources. "asap" makes them plain limits.
+        objectives: Concave terms to add to the reward, each a table with a `kind`.
+        constraints: Limits on the total spends, each a table with a `kind`.
+        history: A log of a comparable period, as a path or a table, or a list of such logs.
+        history_shift_days: The days to add to its times, or to each one's.
+
+    Raises:
+        InputError: A key is unknown or wrong, or the history cannot be read.
+
+    >>> problem = Problem({"acme": 100, "zeta": {"budget": 50, "floor": 10}}, horizon=1000)
+    >>> problem
+    <Problem: 2 resources (acme, zeta), horizon=1000>
+    >>> problem.resources["zeta"], problem.horizon, problem.end
+    ({'budget': 50.0, 'floor': 10.0}, 1000, None)
     """
 
     def __init__(
         self,
-        resources: Mapping[str, float | Mapping[str, Any]],
+        resources: Mapping[str, float | ResourceKeys],
         *,
         horizon: int | None = None,
         start: date | str | float | None = None,
@@ -63,7 +75,7 @@ class Problem:
         timezone: str | None = None,
         must_choose: bool | None = None,
         policy: str | None = None,
-        pacing: str | None = None,
+        pacing: Pacing | None = None,
         objectives: Sequence[Mapping[str, Any]] | None = None,
         constraints: Sequence[Mapping[str, Any]] | None = None,
         history: Any = None,
@@ -77,15 +89,97 @@ class Problem:
         self._spec.history = _history(self._spec, history, history_shift_days, dialect)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], **reading: Any) -> Self:
-        """Read a problem file, or a table of budgets. `reading` is as for `replay`."""
+    def load(cls, path: str | os.PathLike[str], **reading: Unpack[Reading]) -> Self:
+        """Read a problem file, or a table of budgets.
+
+        Args:
+            path: A TOML file, or a table in any format that a log may have, or a workbook.
+            **reading: How to read tables, as for `replay`.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: The file cannot be read, or a key is unknown or wrong.
+
+        >>> Problem.load("examples/problem.toml").resources["acme"]["budget"] > 0
+        True
+        """
         problem = cls.__new__(cls)
         problem._spec = load_problem(Path(path), dialect_of(reading))
         return problem
 
+    @property
+    def resources(self) -> dict[str, ResourceKeys]:
+        """A copy of the keys that each resource was given. A `last_day` has become its `end`."""
+        return {each.name: self._keys_of(each.named_settings()) for each in self._spec.resources}
+
+    @property
+    def horizon(self) -> int | None:
+        """The number of requests expected, if that was given."""
+        return self._spec.settings.get("horizon")
+
+    @property
+    def start(self) -> datetime | None:
+        """When the budgets' span begins, if that was given."""
+        return self._datetime(self._spec.start)
+
+    @property
+    def end(self) -> datetime | None:
+        """The first instant after the budgets' span, if that or a `last_day` was given."""
+        return self._datetime(self._spec.end)
+
+    @property
+    def timezone(self) -> str:
+        """The name of its time zone."""
+        return str(self._spec.zone)
+
+    @property
+    def must_choose(self) -> bool:
+        """Whether an option is taken whenever one fits."""
+        return self._spec.must_choose
+
+    @property
+    def policy(self) -> str:
+        """The policy's name, with its options."""
+        return self._spec.policy
+
+    @property
+    def pacing(self) -> Pacing:
+        """The default for its resources."""
+        return cast(Pacing, self._spec.pacing)
+
+    @property
+    def objectives(self) -> list[dict[str, Any]]:
+        """A copy of its objectives."""
+        return list(self._spec.stored_settings().get("objectives", []))
+
+    @property
+    def constraints(self) -> list[dict[str, Any]]:
+        """A copy of its constraints."""
+        return list(self._spec.stored_settings().get("constraints", []))
+
+    def _datetime(self, seconds: float) -> datetime | None:
+        known = EARLIEST <= seconds <= LATEST
+        return datetime.fromtimestamp(seconds, self._spec.zone) if known else None
+
+    def _keys_of(self, settings: dict[str, Any]) -> ResourceKeys:
+        for key in settings.keys() & {"start", "end"}:
+            settings[key] = self._datetime(settings[key]) or settings[key]
+        return cast(ResourceKeys, settings)
+
     def __repr__(self) -> str:
-        count = len(self._spec.names)
-        return f"<Problem: {count:,} resource{'s' * (count != 1)}>"
+        spec = self._spec
+        names = spec.names[:_NAMES_SHOWN]
+        if len(spec.names) > _NAMES_SHOWN:
+            names.append("...")
+        parts = [f"{counted(len(spec.names), 'resource')} ({', '.join(names)})"]
+        for key in SETTINGS:
+            if key in ("objectives", "constraints") and key in spec.settings:
+                parts.append(counted(len(spec.settings[key]), key.removesuffix("s")))
+            elif key in spec.settings:
+                parts.append(f"{key}={getattr(self, key)}")
+        return f"<Problem: {', '.join(parts)}>"
 
 
 def unwrap(problem: Problem | str | os.PathLike[str], dialect: Dialect) -> ProblemSpec:
@@ -105,7 +199,7 @@ def warn_if_unpaced(problem: ProblemSpec) -> None:
             'if that is what you want, say pacing = "asap"',
             problem.place,
             names[0],
-            f" and {len(names) - 1:,} more" * (len(names) > 1),
+            f" and {len(names) - 1:,} more" if len(names) > 1 else "",
         )
 
 
@@ -113,7 +207,7 @@ def dialect_of(reading: Mapping[str, Any]) -> Dialect:
     """How to read files, from the keyword arguments of a library call."""
     place = "the reading options"
     zone = validation.parse_zone(place, reading.get("timezone"))
-    return Dialect(**validation.table(place, reading, _READING), zone=zone)
+    return Dialect(**validation.table(place, reading, Reading.__annotations__), zone=zone)
 
 
 def open_log(
@@ -198,7 +292,9 @@ def _history(problem: ProblemSpec, given: Any, days: Any, dialect: Dialect) -> H
     for at, source in enumerate(sources):
         with open_log(source, dialect, problem.zone, problem.index) as log:
             runs.append(thin((x.batch for x in log.read(problem.index, "skip")), len(sources)))
-        name = f"the history {log.name}" + f" (number {at + 1})" * several
+        name = f"the history {log.name}"
+        if several:
+            name += f" (number {at + 1})"
         times = runs[-1].batch.time + shifts[at]
         if not len(times):
             raise InputError(f"{place}: {name} has no requests")

@@ -28,8 +28,17 @@ def tangent_objective(
 ) -> dict[str, Any]:
     """An objective that is the least of a concave function's tangent planes.
 
-    `function` takes the total spend of `resources` as an array, and each point is such a spend.
-    Without `gradient`, slopes come from finite differences, so keep the points off any kinks.
+    Args:
+        resources: The names of those whose total spends the function takes.
+        function: From an array of those spends to its value.
+        points: The spends at which to take tangents.
+        gradient: Without it, slopes come from finite differences, so keep the points off any kinks.
+
+    Returns:
+        A table for a problem's `objectives`.
+
+    Raises:
+        InputError: The points or the values are malformed, or the function is not concave.
 
     >>> tangent_objective(["a"], lambda x: -x[0] ** 2, [[1.0]], lambda x: -2 * x)
     {'kind': 'planes', 'planes': [{'coefficients': {'a': -2.0}, 'constant': 1.0}]}
@@ -49,7 +58,17 @@ def tangent_constraints(
 ) -> list[dict[str, Any]]:
     """Linear constraints that enclose the set function(spend) <= 0, for a convex function.
 
-    Points on the set's boundary give the tightest ones.
+    Args:
+        resources: The names of those whose total spends the function takes.
+        function: From an array of those spends to its value.
+        points: The spends at which to take tangents. Those on the boundary give the tightest.
+        gradient: Without it, slopes come from finite differences.
+
+    Returns:
+        Tables for a problem's `constraints`.
+
+    Raises:
+        InputError: The points or the values are malformed, or the function is not convex.
 
     >>> tangent_constraints(["a"], lambda x: x[0] ** 2 - 4, [[2.0]], lambda x: 2 * x)
     [{'kind': 'linear', 'coefficients': {'a': 4.0}, 'max': 8.0}]

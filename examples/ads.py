@@ -2,9 +2,10 @@
 
 import math
 import random
+from collections.abc import Iterator
 from datetime import datetime, timedelta
 
-from shadowprice import Problem, replay
+from shadowprice import Option, Problem, Request, replay
 
 problem = Problem(
     {
@@ -22,11 +23,11 @@ problem = Problem(
 )
 
 
-def impressions():
+def impressions() -> Iterator[Request]:
     for hour in range(7 * 24):
         count = round(120 * (1 - 0.7 * math.cos((hour - 3) * math.pi / 12)))  # quiet at night
         for second in sorted(random.sample(range(3600), count)):
-            options = [
+            options: list[Option] = [
                 {"id": "exchange", "reward": random.lognormvariate(-0.5, 0.7)},
                 {"id": "acme", "reward": random.random(), "use": {"acme": 1}},
                 {"id": "bolt", "reward": random.random(), "use": {"bolt": 1}},

@@ -1,26 +1,28 @@
 """Bookings: sell a hotel's week, when cheap rates are asked for first and dear ones late."""
 
 import random
+from collections.abc import Iterator
 
-from shadowprice import Allocator, Problem, optimum
+from shadowprice import Allocator, Option, Problem, Request, optimum
 
 NIGHTS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 ENQUIRIES = 600
 
 
-def enquiries(seed):
+def enquiries(seed: int) -> Iterator[Request]:
     """Each is for some nights in a row, and uses a room on each of them."""
     draw = random.Random(seed)
     for number in range(ENQUIRIES):
         first = draw.randrange(7)
         stay = NIGHTS[first : first + draw.randint(1, 3)]
         rate = (80 + 120 * number / ENQUIRIES) * draw.lognormvariate(0, 0.25)
-        option = {"id": "book", "reward": rate * len(stay), "use": dict.fromkeys(stay, 1)}
+        option: Option = {"id": "book", "reward": rate * len(stay), "use": dict.fromkeys(stay, 1)}
         yield {"id": number, "options": [option]}
 
 
 rooms = dict.fromkeys(NIGHTS, 60)
-this_week, past_weeks = list(enquiries(0)), [list(enquiries(seed)) for seed in (1, 2, 3)]
+this_week = list(enquiries(0))
+past_weeks = [list(enquiries(seed)) for seed in (1, 2, 3)]
 best = optimum(this_week, Problem(rooms))["value"]
 shares = {}
 for name, policy, history in [

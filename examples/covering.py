@@ -3,14 +3,14 @@
 import math
 import random
 
-from shadowprice import Problem, replay
+from shadowprice import Option, Problem, Request, replay
 
 random.seed(1)
 QUOTAS = {"young": 600, "old": 500, "rural": 400}
-requests = []
+requests: list[Request] = []
 for number in range(5000):
     groups = [random.choice(["young", "old"]), *(["rural"] if random.random() < 0.2 else [])]
-    option = {"id": "buy", "reward": -random.uniform(1, 5), "use": dict.fromkeys(groups, 1)}
+    option: Option = {"id": "buy", "reward": -random.uniform(1, 5), "use": dict.fromkeys(groups, 1)}
     requests.append({"id": number, "options": [option]})
 problem = Problem({name: {"budget": math.inf, "floor": floor} for name, floor in QUOTAS.items()})
 

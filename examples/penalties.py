@@ -2,10 +2,10 @@
 
 import random
 
-from shadowprice import Problem, replay
+from shadowprice import Problem, Request, replay
 
 random.seed(1)
-requests = [
+requests: list[Request] = [
     {
         "id": number,
         "options": [

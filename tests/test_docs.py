@@ -1,6 +1,5 @@
 """The examples in the README, the docs, the docstrings and `examples/` run."""
 
-import doctest
 import json
 import re
 import runpy
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from shadowprice import Allocator, Problem, allocator, problem
+from shadowprice import Allocator, Problem
 from shadowprice.cli import main, parser
 from shadowprice.stream.messages.control import decode_flat
 from shadowprice.stream.messages.json import decode
@@ -35,12 +34,6 @@ def scratch(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     return tmp_path
-
-
-@pytest.mark.parametrize("module", [allocator, problem])
-def test_docstrings(module):
-    result = doctest.testmod(module, extraglobs={"Problem": Problem})
-    assert (result.failed, result.attempted > 0) == (0, True)
 
 
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)

@@ -1,9 +1,5 @@
 """Why a request got no option. The loop gives the chosen option's position, or one of these."""
 
-import numpy as np
-
-from shadowprice.algos.base.arrays import Ints
-
 NO_OPTIONS = -1  # the request offered nothing
 PRICED_OUT = -2  # something fitted, but nothing earned more than its priced cost
 NO_BUDGET = -3  # nothing fitted: budgets, caps or leases are spent, or paused, or out of flight
@@ -17,9 +13,3 @@ NAMES = {
     UNKNOWN_RESOURCE: "unknown_resource",
     STALE: "stale",
 }
-
-
-def tally(choice: Ints) -> dict[str, int]:
-    """How many requests were `chosen` for, and how many had each reason."""
-    counts = np.bincount(np.maximum(-choice, 0)).tolist()
-    return {NAMES.get(-code, "chosen"): count for code, count in enumerate(counts) if count}

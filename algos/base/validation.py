@@ -23,13 +23,13 @@ def unknown(place: str, what: str, name: object, known: Collection[str]) -> Inpu
 
 
 def table(
-    place: str, value: object, keys: Collection[str], required: Collection[str] = ()
+    place: str, value: object, keys: Collection[str] | None, required: Collection[str] = ()
 ) -> Mapping[str, Any]:
-    """A mapping with the required keys and no others than those listed."""
+    """A mapping with the required keys and no others than those listed, if any are."""
     if not isinstance(value, Mapping):
         raise InputError(f"{place}: expected a table of keys and values, got {value!r}")
     for key in value:
-        if key not in keys:
+        if keys is not None and key not in keys:
             raise unknown(place, "key", key, keys)
     for key in required:
         if value.get(key) is None:

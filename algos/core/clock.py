@@ -11,9 +11,10 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Record
 from shadowprice.algos.base.jit import either, inline, kernel
+from shadowprice.algos.model.periods import DAY_S, HOUR_S
 
-HOUR = 3600.0
-DAY = 86_400.0
+HOUR = HOUR_S
+DAY = DAY_S
 STRATA = 48  # the hours of a weekday, and those of a weekend's day
 
 # What changes as requests arrive. The rest of a clock follows from the problem.

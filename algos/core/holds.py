@@ -53,7 +53,6 @@ class Holds:
         self.by_request: dict[str, Hold] = {}
         self.changed: set[str] | None = set() if tracked else None
         self.billing = Billing()
-        self.expired = 0
         self._latest = np.full(2, math.nan)  # the last two requests' times
         # For holds made far ahead of the clock: the time, and the requests that have belied it.
         self._doubted: dict[str, tuple[float, int]] = {}
@@ -196,7 +195,6 @@ class Holds:
 
     def _expire(self, request: str, hold: Hold, close: Close) -> Outcome:
         self.put(request, Hold(hold.until + hold.seconds, hold.seconds, EXPIRED))
-        self.expired += 1
         return _given_back(request, EXPIRED, hold, close)
 
 

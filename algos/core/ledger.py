@@ -108,7 +108,7 @@ class Ledger:
         resource = problem.resources[at]
         self.resolution = grown(self.resolution, size)
         self._charged = grown(self._charged, size)
-        self.resolution[at] = 10.0**resource.decimals
+        self.resolution[at] = resource.resolution
         for key, added, refunded in resource.adjustments:
             self._adjusted[key][at] = added - refunded
         for key in self.books:
@@ -168,10 +168,12 @@ class Ledger:
     def close(self, windows: tuple[int, ...], resource: int, held: int, released: int) -> None:
         """End a hold, and give back what was not billed: less than nothing, after an overrun."""
         self._close_in(LIFETIME, resource, held, released)
-        for key in filter(self.is_charged, windows) if self._problem.has_caps else ():
-            self._close_in(key, resource, held, released)
+        if self._problem.has_caps:
+            for key in filter(self.is_charged, windows):
+                self._close_in(key, resource, held, released)
         sums = self._untallied[windows, resource]
-        sums[0], sums[1] = sums[0] + held, sums[1] + released
+        sums[0] += held
+        sums[1] += released
 
     def _close_in(self, key: int, resource: int, held: int, released: int) -> None:
         if key == LIFETIME or remembered(key, self.memory):
@@ -198,7 +200,8 @@ class Ledger:
     def tally_in(self, windows: tuple[int, ...]) -> None:
         """Tally charges in these windows from now on."""
         self.tally()
-        self.tallied, self._charged = windows, self.books[LIFETIME]["charged"].copy()
+        self.tallied = windows
+        self._charged = self.books[LIFETIME]["charged"].copy()
 
     def forget(self, memory: Memory) -> None:
         """Drop the windows before these."""
@@ -213,6 +216,10 @@ class Ledger:
         book = self.books[key] if key in self.books else self._limited(key, self._blank())
         result: Floats = spent(book) / self.resolution
         return result
+
+    def spend_of(self, at: int) -> float:
+        """`spend` of one resource, for life."""
+        return float(spent(self.books[LIFETIME][at]) / self.resolution[at])
 
     def _blank(self) -> Records:
         return aligned(len(self.resolution), BOOK)

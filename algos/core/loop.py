@@ -14,77 +14,23 @@ Only the loop charges the ledger, so no policy can overspend.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Ints, Record, Records, mix
+from shadowprice.algos.base.arrays import Ints, Record, mix
 from shadowprice.algos.base.batch import ANONYMOUS, Batch
 from shadowprice.algos.base.jit import inline, template
 from shadowprice.algos.base.reasons import NO_BUDGET, NO_OPTIONS, PRICED_OUT, UNKNOWN_RESOURCE
 from shadowprice.algos.core.clock import tick
-from shadowprice.algos.core.ledger import spent, ticks
+from shadowprice.algos.core.fitting import charge, fits
+from shadowprice.algos.core.frame import Frame
 from shadowprice.algos.core.prefetch import CACHED_RESOURCES, prefetch_requests
-from shadowprice.algos.core.user_table import UserTable, allows, arrive, charge_user
-from shadowprice.algos.model.resource import UNLIMITED
+from shadowprice.algos.core.user_table import arrive
+
+__all__ = ["Frame", "run"]
 
 S = TypeVar("S")
-
-
-RULE = np.dtype(
-    [
-        ("resolution", "f8"),  # ticks in one of the user's units
-        ("start", "f8"),  # of the flight; never, while paused
-        ("end", "f8"),
-        ("hold_seconds", "f4"),
-        ("asap", "?"),
-        ("flighted", "?"),  # it has a start or an end
-        ("per_user", "?"),  # it has a user cap
-    ],
-    align=True,
-)
-WINDOW = np.dtype([("key", "i8"), ("start", "f8"), ("end", "f8")])
-LOOP_STATE = np.dtype(
-    [
-        ("reward", "f8"),
-        ("skipped", "i8"),  # options that named an unknown resource
-        # The loop returns before a request that would pass one of these.
-        ("stop_requests", "f8"),
-        ("stop_time", "f8"),
-        ("window_start", "f8"),  # the span in which all its books apply
-        ("window_end", "f8"),
-        # One more than the position of a resource that there is something to say about, or 0.
-        ("rounded", "i8"),  # rounding has raised its charges by over 1%
-        ("anonymous", "i8"),  # it has a user cap, and was charged for a request with no user
-        ("lag", "f8"),  # the job's requests between two exchanges of one shard
-        ("stake", "f8"),  # the latest request's largest |reward|, if `relative`
-        ("seed", "u8"),  # of the lots that break ties, so that shards draw different ones
-        ("must_choose", "?"),
-        # Whether to look a request's rewards over first. If it must choose, its worst counts as 0.
-        ("relative", "?"),
-        ("spreads_ties", "?"),
-        ("is_shard", "?"),  # if so, the dual leads its prices
-    ],
-    align=True,
-)
-
-
-class Frame(NamedTuple):
-    """What every policy sees. `loop` and `clock` hold one record each."""
-
-    loop: Records
-    clock: Records
-    rules: Records
-    life: Records  # the lifetime book
-    windows: Records  # the open one of each period with caps, shortest first
-    capped: tuple[Records, ...]  # the book of each of those, and then blanks to a fixed length
-    users: UserTable
-    surplus: Floats  # of each option of the latest request
-
-    def spend(self) -> Floats:
-        """What each resource has spent or holds, in the user's units."""
-        result: Floats = spent(self.life) / self.rules["resolution"]
-        return result
 
 
 @template
@@ -98,32 +44,26 @@ def run(
     learn: Callable[[S, Frame, float], None],
     expect: Callable[[S, Any, float, float], bool],
 ) -> int:
-    """Decide requests into `choice` until the batch ends or the loop must stop. Say how many."""
+    """Decide requests into `choice` until the batch ends or the loop must stop. Say how many.
+
+    All that calls a policy's kernels is in this one body, so that numba compiles them into it.
+    """
     loop = frame.loop[0]
-    clock = frame.clock[0]
     done = 0
     far = len(frame.rules) > CACHED_RESOURCES
-    dated = loop.window_end < math.inf
-    while done < len(batch.time):
+    while done < len(batch.time) and not _must_stop(frame, batch, done):
+        # 1. Count the request.
         time = batch.time[done]
-        if clock.requests >= loop.stop_requests or clock.now >= loop.stop_time:
-            break
-        if dated and (time < loop.window_start or time >= loop.window_end):
-            break
         first = batch.option_start[done]
         end = batch.option_start[done + 1]
-        if len(frame.users.limits):
-            if frame.users.head[0].room <= batch.use_start[end] - batch.use_start[first]:
-                break
-            arrive(frame.users.head[0], batch.user[done] if len(batch.user) else ANONYMOUS, time)
-        tick(clock, time)
+        _arrive(frame, batch, done)
         if far:
             prefetch_requests(state, frame.rules, frame.life, batch, done, expect)
+        # 2. Price each option. Unsigned indices spare numba its check for negative ones.
         bar = -math.inf if loop.must_choose else 0.0
         best = PRICED_OUT
         most = bar
         base = _look_over(loop, batch, first, end) if loop.relative else 0.0
-        # Unsigned indices spare numba its check for negative ones.
         for option in range(np.uint64(first), np.uint64(end)):
             low = batch.use_start[option]
             high = batch.use_start[option + np.uint64(1)]
@@ -142,28 +82,62 @@ def run(
             # As arithmetic, since the processor could not predict a branch here.
             best += (surplus > most) * (int(np.int64(option)) - best)
             most = surplus if surplus > most else most
-        # The best option nearly always fits, so the ledger is not read for the others. If none
-        # is worth its cost, any one that fits shows that the price was the reason.
-        tried = best if best >= 0 else first
-        if (
-            first == end
-            or math.isnan(frame.surplus[tried - first])
-            or not fits(frame, batch, tried, time)
-        ):
-            best = _best_that_fits(frame, batch, first, end, time, bar)
-        if best >= 0 and loop.spreads_ties:
-            best = _among_equals(frame, batch, first, end, time, best)
+        # 3. Take the best that fits, and learn from it.
+        best = _chosen(frame, batch, first, end, time, bar, best)
         choice[done] = best
         reward = 0.0
         if best >= 0:
             reward = batch.reward[best]
             for use in range(batch.use_start[best], batch.use_start[best + 1]):
-                _charge(frame, batch.resource[use], batch.amount[use], time)
+                charge(frame, batch.resource[use], batch.amount[use], time)
                 take(state, frame, batch.resource[use], batch.amount[use])
             loop.reward += reward
         learn(state, frame, reward)
         done += 1
     return done
+
+
+@inline
+def _must_stop(frame: Frame, batch: Batch, request: int) -> bool:
+    """Whether a program is due, or a request needs other windows or more room for its user."""
+    loop = frame.loop[0]
+    clock = frame.clock[0]
+    time = batch.time[request]
+    if clock.requests >= loop.stop_requests or clock.now >= loop.stop_time:
+        return True
+    if loop.window_end < math.inf and (time < loop.window_start or time >= loop.window_end):
+        return True
+    if not len(frame.users.limits):
+        return False
+    first_use = batch.use_start[batch.option_start[request]]
+    end_use = batch.use_start[batch.option_start[request + 1]]
+    return bool(frame.users.head[0].room <= end_use - first_use)
+
+
+@inline
+def _arrive(frame: Frame, batch: Batch, request: int) -> None:
+    """Move the clock on, and note the request's user."""
+    time = batch.time[request]
+    if len(frame.users.limits):
+        user = batch.user[request] if len(batch.user) else ANONYMOUS
+        arrive(frame.users.head[0], user, time)
+    tick(frame.clock[0], time)
+
+
+@inline
+def _chosen(
+    frame: Frame, batch: Batch, first: int, end: int, time: float, bar: float, best: int
+) -> int:
+    """The option to take or the reason for none, given the one with the best surplus, if any."""
+    # The best option nearly always fits, so the ledger is not read for the others. If none is
+    # worth its cost, any one that fits shows that the price was the reason.
+    tried = best if best >= 0 else first
+    known = first < end and not math.isnan(frame.surplus[tried - first])
+    if not (known and fits(frame, batch, tried, time)):
+        best = _best_that_fits(frame, batch, first, end, time, bar)
+    if best >= 0 and frame.loop[0].spreads_ties:
+        best = _among_equals(frame, batch, first, end, time, best)
+    return best
 
 
 @inline
@@ -199,30 +173,10 @@ def _among_equals(frame: Frame, batch: Batch, first: int, end: int, time: float,
 
 
 @inline
-def fits(frame: Frame, batch: Batch, option: int, time: float) -> bool:
-    """Whether every resource of an option is in flight and has room for it."""
-    for use in range(np.uint64(batch.use_start[option]), np.uint64(batch.use_start[option + 1])):
-        resource = np.uint32(batch.resource[use])
-        rule = frame.rules[resource]
-        life = frame.life[resource]
-        charge = ticks(batch.amount[use], rule.resolution)
-        if rule.flighted and (time < rule.start or time >= rule.end or rule.start == math.inf):
-            return False
-        if charge > max(life.lease - life.charged, 0):
-            return False
-        for slot in range(len(frame.windows)):
-            book = frame.capped[slot][resource]
-            if book.budget < UNLIMITED and charge > max(book.lease - book.charged, 0):
-                return False
-        if rule.per_user and not allows(frame.users, int(np.int64(resource)), charge, time):
-            return False
-    return True
-
-
-@inline
 def _best_that_fits(
     frame: Frame, batch: Batch, first: int, end: int, time: float, bar: float
 ) -> int:
+    """The option that fits with the best surplus above the bar, or the reason for none."""
     best = NO_OPTIONS if first == end else UNKNOWN_RESOURCE
     most = -math.inf
     for option in range(first, end):
@@ -234,23 +188,6 @@ def _best_that_fits(
         if best != NO_BUDGET and (surplus <= bar or surplus <= most):
             continue
         if fits(frame, batch, option, time):
-            best, most = (option, surplus) if surplus > bar else (PRICED_OUT, bar)
+            best = option if surplus > bar else PRICED_OUT
+            most = max(surplus, bar)
     return best
-
-
-@inline
-def _charge(frame: Frame, resource: int, amount: float, time: float) -> None:
-    rule = frame.rules[resource]
-    life = frame.life[resource]
-    charge = ticks(amount, rule.resolution)
-    life.charged += charge
-    life.largest = max(life.largest, charge)
-    life.rounded += int(100 * (charge - amount * rule.resolution))
-    if life.rounded > life.charged:
-        frame.loop[0].rounded = resource + 1
-    for slot in range(len(frame.windows)):
-        frame.capped[slot][resource].charged += charge
-    if rule.per_user and frame.users.head[0].user == ANONYMOUS:
-        frame.loop[0].anonymous = resource + 1
-    elif rule.per_user and charge:
-        charge_user(frame.users, resource, charge, time)

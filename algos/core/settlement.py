@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -37,8 +37,9 @@ class Item(NamedTuple):
     @classmethod
     def restored(cls, windows: int | Sequence[int], *rest: Any) -> "Item":
         """From its stored fields. Version 1 had a day, or 0, for the windows."""
-        listed = [windows] * (windows > 0) if isinstance(windows, int) else windows
-        return cls(tuple(listed), *rest)
+        if isinstance(windows, int):
+            windows = [windows] if windows else []
+        return cls(tuple(windows), *rest)
 
 
 Close = Callable[[Item, int], None]  # end an item's hold, and release so many ticks
@@ -65,11 +66,6 @@ class Outcome(NamedTuple):
     clipped: tuple[tuple[str, float], ...] = ()
     not_held: tuple[tuple[str, float], ...] = ()
     ignored: tuple[str, ...] = ()
-
-    def counters(self) -> Iterator[str]:
-        """The counters that it adds one to."""
-        yield f"holds_{self.outcome}"
-        yield from (f"settlements_{key}" for key in EXTRAS if getattr(self, key))
 
 
 EXTRAS = ("overrun", "clipped", "not_held")

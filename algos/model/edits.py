@@ -6,14 +6,12 @@ An edit sets the keys that it names, so repeating it is harmless. Only an adjust
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
-
-import numpy as np
+from typing import Any, NamedTuple, TypeVar
 
 from shadowprice.algos.base import validation
-from shadowprice.algos.base.batch import UNKNOWN
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.model.adjustments import adjusted
+from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.periods import PERIODS, bounds
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import CAPS, KEYS, Resource, parse_resource
@@ -24,181 +22,159 @@ P = TypeVar("P", bound=ProblemSpec)
 JOB_KEYS = ("horizon", "end", "last_day", "pacing")
 # What has been spent and held so far was counted by these.
 FIXED_KEYS = ("decimals", "hold_seconds")
+_ADJUSTMENT_KEYS = ("adjust", "time")
+_KNOWN_KEYS = ("resource", "add", "remove", *_ADJUSTMENT_KEYS, *KEYS, *JOB_KEYS)
 _LISTED = 3  # warnings
 
 
+class Moment(NamedTuple):
+    """When an edit is made. The default is for a job that has not begun."""
+
+    since: float = -math.inf  # a new cap counts from here, unless it has decided nothing yet
+    dated: float = 0.0  # the time of an adjustment that gives none
+    past: float = -math.inf  # the clock by which old windows are forgotten
+
+
 class Change:
-    """What an edit, or a list of `edits`, would make of a problem. It is checked, but not made.
+    """What an edit would make of a problem. It is checked, but not made."""
 
-    `now` is the job's clock, if it has one. `sent` is the time of an adjustment that gives none,
-    and stands in for the clock of a job that has `begun`.
-    """
-
-    def __init__(
-        self, place: str, problem: ProblemSpec, edit: object, now: float, sent: float, begun: bool
-    ) -> None:
-        self._place = place
+    def __init__(self, problem: ProblemSpec, edit: Edit, moment: Moment) -> None:
+        self._place = edit.place
         self._problem = problem
-        self._now = now
-        self._sent = sent
-        self._since = now if now > -math.inf or not begun else sent
+        self._moment = moment
         self.settings: dict[str, Any] = {}
         self.resources: dict[str, Resource] = {}
-        self.adjusts = False
+        self.adjusted: dict[str, None] = {}  # the resources whose spend it adds to, in order
         self.only_adjusts = True
-        edits = [(place, edit)]
-        if isinstance(edit, Mapping) and "edits" in edit:
-            listed = validation.table(place, edit, ["edits"])["edits"]
-            if not isinstance(listed, list) or not listed:
-                raise InputError(f"{place}: edits must be a list of at least one edit")
-            edits = [(f"{place}, {_title(n, each)}", each) for n, each in enumerate(listed, 1)]
-        for each in edits:
-            self._take(*each)
-        self.warnings = bare_end_warnings(edits) + uncounted(
-            problem, self.resources.values(), self._since
-        )
+        for part in edit.parts:
+            self._take(part.place, part.keys)
+        self.warnings = bare_end_warnings(edit.parts)
+        self.warnings += uncounted(problem, self.resources.values(), moment.since)
+
+    @property
+    def removed(self) -> list[str]:
+        """The resources that it removes."""
+        return [name for name, resource in self.resources.items() if resource.removed]
 
     def applied(self, problem: P) -> P:
         """A changed copy of the problem."""
-        return problem.changed(self._place, self.settings, self.resources.values(), self._since)
+        resources = self.resources.values()
+        return problem.changed(self._place, self.settings, resources, self._moment.since)
 
-    def _take(self, place: str, edit: object) -> None:
-        known = ("resource", "add", "remove", "adjust", "time", *KEYS, *JOB_KEYS)
-        keys = dict(validation.table(place, edit, known))
-        problem = self._problem
+    def _take(self, place: str, given: Mapping[str, Any]) -> None:
+        keys = dict(validation.table(place, given, _KNOWN_KEYS))
         name = keys.pop("resource", None)
         add = validation.flag(place, "add", keys.pop("add", False))
         time = keys.pop("time", None) if "adjust" in keys else None
         if not validation.flag(place, "remove", keys.get("remove", False)):
             keys.pop("remove", None)
-        if not keys:
-            raise InputError(f"{place}: the edit changes nothing; name a key such as budget")
-        for key, value in keys.items():
-            if value is None:
-                raise InputError(f"{place}: {key} needs a value")
-        amount = keys.pop("adjust", None) if name is not None else None
-        self.only_adjusts &= not keys
+        _require_values(place, keys)
         if name is None:
-            if not keys.keys() <= set(JOB_KEYS):
-                raise InputError(
-                    f"{place}: name a resource; the job has only {', '.join(JOB_KEYS)}"
-                )
-            self.settings = overlaid(self.settings, keys)
+            self._take_for_job(place, keys)
             return
+        amount = keys.pop("adjust", None)
+        self.only_adjusts &= not keys
+        new = self._resource(place, name, keys, add)
+        if amount is not None:
+            time = self._moment.dated if time is None else time
+            new = adjusted(place, new, amount, time, self._moment.past, self._problem.zone)
+            self.adjusted[new.name] = None
+        self.resources[new.name] = new
+
+    def _take_for_job(self, place: str, keys: Mapping[str, Any]) -> None:
+        if not keys.keys() <= set(JOB_KEYS):
+            raise InputError(f"{place}: name a resource; the job has only {', '.join(JOB_KEYS)}")
+        self.only_adjusts = False
+        self.settings = overlaid(self.settings, keys)
+
+    def _resource(self, place: str, name: object, keys: Mapping[str, Any], add: bool) -> Resource:
+        """The resource as these keys leave it."""
+        problem = self._problem
         old = (self.resources.get(name) or problem.get(name)) if isinstance(name, str) else None
         if old is None and not add:
             error = validation.unknown(place, "resource", name, problem.names)
-            raise InputError(f"{error}{' (a new resource needs `add`)' * ('budget' in keys)}")
+            if "budget" in keys:
+                raise InputError(f"{error} (a new resource needs `add`)")
+            raise error
         if old and keys == {"remove": True}:
-            new = _removed(place, problem, old)
-        elif "remove" in keys:
+            return _removed(place, problem, old)
+        if "remove" in keys:
             raise InputError(f"{place}: remove goes with a resource's name and no other key")
-        elif old:
-            new = _edited(place, problem, old, keys)
-        else:
-            new = parse_resource(place, name, keys, problem.zone)
-        if amount is not None:
-            at = self._sent if time is None else time
-            self.adjusts = True
-            new = adjusted(place, new, amount, at, self._now, problem.zone)
-        self.resources[new.name] = new
+        if old:
+            return edited(place, problem, old, keys)
+        return parse_resource(place, name, keys, problem.zone)
 
 
-def apply_edit(place: str, problem: P, edit: object) -> P:
+def apply_edit(place: str, problem: P, message: object) -> P:
     """The problem after an edit, for a job that has not begun."""
-    return Change(place, problem, edit, -math.inf, 0.0, begun=False).applied(problem)
+    return Change(problem, Edit.parse(place, message), Moment()).applied(problem)
 
 
 def uncounted(problem: ProblemSpec, resources: Iterable[Resource], now: float) -> list[str]:
     """Warnings for the new caps of these resources that cannot count all their span's spend."""
-    capped = [
-        (key, new.name)
-        for new in (resources if now > -math.inf else ())
-        for key in CAPS
-        if (old := problem.get(new.name)) and getattr(new, key) < math.inf == getattr(old, key)
-    ]
-    gaps = {"user_cap": "each user has used so far"}
-    for period in PERIODS if capped else ():
-        start, _ = bounds(period.window(now, problem.zone), problem.zone)
-        if problem.counted_from.get(period.name, now) >= start:
-            gaps[period.key] = f"this {period.name} has spent so far"
+    if now == -math.inf:
+        return []
     texts = [
-        f"the new {x} of {name!r} cannot count what {gaps[x]}" for x, name in capped if x in gaps
+        f"the new {key} of {new.name!r} cannot count what {missed}"
+        for new in resources
+        for key in _new_caps(problem.get(new.name), new)
+        if (missed := _missed_by(key, problem, now))
     ]
-    more = [f"the same goes for {len(texts) - _LISTED:,} more"] * (len(texts) > _LISTED)
-    return texts[:_LISTED] + more
+    if len(texts) > _LISTED:
+        return [*texts[:_LISTED], f"the same goes for {len(texts) - _LISTED:,} more"]
+    return texts
 
 
-def carry_over(
-    live: ProblemSpec, before: ProblemSpec, after: ProblemSpec, now: float = -math.inf
-) -> ProblemSpec:
-    """The live problem, changed as its file changed from `before` to `after`.
-
-    Live edits outlast a restart unless the file changes the same key, and removals always do.
-    The history is the file's.
-    """
-    place = after.place
-    for name in before.names:
-        if name not in after.index and (kept := live.get(name)) and not kept.removed:
-            raise InputError(
-                f"{place}: the job has resource {name!r} and this file does not; keep it, "
-                f"with paused = true, or first remove it with `shadowprice set {name} --remove`"
-            )
-    settings = _difference(before.settings, after.stored()["settings"])
-    if "timezone" in settings:
-        raise InputError(
-            f"{place}: the job counts days in {before.zone} and this file says {after.zone}; "
-            "keep the timezone, or start another job"
-        )
-    resources = []
-    for new in after.resources:
-        old = live.get(new.name)
-        was = before.get(new.name)
-        if old is None:
-            resources += [new] * (was is None)
-        elif new != (was or old) and not old.removed:
-            keys = _difference((was or old).settings(), new.settings())
-            if was and old.pacing and not was.pacing and was.asap == new.asap:
-                keys.pop("pacing", None)  # the file only spells out what it meant before
-            resources.append(_edited(f"{place}, resource {new.name!r}", live, old, keys))
-    problem = live.changed(place, settings, resources, now)
-    # A job keeps its resources' positions, whatever the file's order.
-    positions = np.array([problem.index.get(name, UNKNOWN) for name in after.names], np.int32)
-    problem.history = after.history and dataclasses.replace(
-        after.history, batch=after.history.batch.renumbered(positions)
-    )
-    return problem
+def _new_caps(old: Resource | None, new: Resource) -> list[str]:
+    if old is None:
+        return []
+    return [key for key in CAPS if getattr(new, key) < getattr(old, key) == math.inf]
 
 
-def _title(number: int, edit: object) -> str:
-    name = edit.get("resource") if isinstance(edit, Mapping) else None
-    return f"number {number}" if name is None else f"resource {name!r}"
+def _missed_by(cap: str, problem: ProblemSpec, now: float) -> str | None:
+    """The spend that a new cap knows nothing of, if there is any."""
+    if cap == "user_cap":
+        return "each user has used so far"
+    period = next(period for period in PERIODS if period.key == cap)
+    start, _ = bounds(period.window(now, problem.zone), problem.zone)
+    if problem.counted_from.get(period.name, now) >= start:
+        return f"this {period.name} has spent so far"
+    return None
 
 
-def _difference(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: after.get(key) for key in {**before, **after} if before.get(key) != after.get(key)}
-
-
-def _edited(place: str, problem: ProblemSpec, old: Resource, keys: Mapping[str, Any]) -> Resource:
+def edited(place: str, problem: ProblemSpec, old: Resource, keys: Mapping[str, Any]) -> Resource:
+    """A resource with these keys changed. None stands for a key's default."""
     if old.removed:
         raise InputError(f"{place}: {old.name!r} has been removed; add one of another name")
     if keys.get("user_cap") == math.inf:
         keys = {"user_cap_seconds": None, **keys}
     new = parse_resource(place, old.name, overlaid(old.settings(), keys), problem.zone)
-    counting = max(old.user_cap, new.user_cap) < math.inf
-    for key in (*FIXED_KEYS, *["user_cap_seconds"] * counting):
+    fixed = list(FIXED_KEYS)
+    if old.user_cap < math.inf and new.user_cap < math.inf:
+        fixed.append("user_cap_seconds")
+    for key in fixed:
         if getattr(new, key) != getattr(old, key):
             raise InputError(
                 f"{place}: {key} is {getattr(old, key):g} and cannot become {getattr(new, key):g}; "
                 "keep it, or add another resource"
             )
-    epoch = old.user_cap_epoch + (old.user_cap < math.inf == new.user_cap)
+    lifted = old.user_cap < new.user_cap == math.inf
+    epoch = old.user_cap_epoch + 1 if lifted else old.user_cap_epoch
     return dataclasses.replace(new, adjustments=old.adjustments, user_cap_epoch=epoch)
+
+
+def _require_values(place: str, keys: Mapping[str, Any]) -> None:
+    if not keys:
+        raise InputError(f"{place}: the edit changes nothing; name a key such as budget")
+    for key, value in keys.items():
+        if value is None:
+            raise InputError(f"{place}: {key} needs a value")
 
 
 def _removed(place: str, problem: ProblemSpec, old: Resource) -> Resource:
     terms = problem.terms
-    if problem.index.get(old.name) in terms.row_resource[terms.row_start[problem.floors] :]:
+    covered = terms.row_resource[terms.row_start[problem.floors] :]
+    if problem.index.get(old.name) in covered:
         raise InputError(
             f"{place}: an objective or a constraint covers {old.name!r}; pause it instead"
         )

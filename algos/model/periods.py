@@ -48,18 +48,18 @@ class Period(NamedTuple):
 
     def labelled(self, text: str, zone: tzinfo) -> int:
         """The key of the window that has this `label`."""
-        moment = datetime.fromisoformat(text + "-01" * (self.name == "month"))
+        moment = datetime.fromisoformat(f"{text}-01" if self.name == "month" else text)
         return self.window(moment.replace(tzinfo=moment.tzinfo or zone).timestamp(), zone)
 
 
-_HOUR_S = 3600.0
-_DAY_S = 86_400.0
+HOUR_S = 3600.0
+DAY_S = 86_400.0
 PERIODS = MINUTE, HOUR, DAY, WEEK, MONTH = (
-    Period("minute", "minute_cap", 1, 60.0, _HOUR_S),
-    Period("hour", "hourly_cap", 2, _HOUR_S, _DAY_S),
-    Period("day", "daily_cap", 0, _DAY_S, 7 * _DAY_S),
-    Period("week", "weekly_cap", 3, 7 * _DAY_S, 7 * _DAY_S),
-    Period("month", "monthly_cap", 4, 30.44 * _DAY_S, 7 * _DAY_S),
+    Period("minute", "minute_cap", 1, 60.0, HOUR_S),
+    Period("hour", "hourly_cap", 2, HOUR_S, DAY_S),
+    Period("day", "daily_cap", 0, DAY_S, 7 * DAY_S),
+    Period("week", "weekly_cap", 3, 7 * DAY_S, 7 * DAY_S),
+    Period("month", "monthly_cap", 4, 30.44 * DAY_S, 7 * DAY_S),
 )
 _BY_CODE = sorted(PERIODS, key=lambda period: period.code)
 
@@ -93,10 +93,10 @@ def memory_at(
     """
     if not math.isfinite(now):
         return ALL_REMEMBERED
-    firsts = [x.window(now - (x.late_s if x in capped else _HOUR_S), zone) for x in _BY_CODE]
+    firsts = [x.window(now - (x.late_s if x in capped else HOUR_S), zone) for x in _BY_CODE]
     if MINUTE in capped:
         minutes = sorted(key for key in held if key >> _CODE_BITS == MINUTE.code)[:-_MINUTES_KEPT]
-        least = max([MINUTE.window(now - _DAY_S, zone), *minutes[-1:]])
+        least = max([MINUTE.window(now - DAY_S, zone), *minutes[-1:]])
         firsts[MINUTE.code] = min(firsts[MINUTE.code], least)
     return tuple(firsts)
 

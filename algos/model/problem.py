@@ -5,8 +5,6 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import tzinfo
-from decimal import Decimal
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +13,7 @@ from shadowprice.algos.base import validation
 from shadowprice.algos.base.arrays import Floats, Indices, Ints, grown
 from shadowprice.algos.base.batch import UNKNOWN, Batch
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.base.native import native
 from shadowprice.algos.model.history import History
 from shadowprice.algos.model.parse_terms import parse_terms
 from shadowprice.algos.model.periods import DAY, MINUTE, PERIODS
@@ -61,6 +60,11 @@ class ProblemSpec:
         self.counted_from = {x.name: -math.inf for x in (*self.periods, *self.tallied)}
 
     def _validate(self, settings: Mapping[str, Any], resources: Sequence[Resource]) -> None:
+        self._take_settings(settings)
+        self._take_resources(resources)
+        self._take_features()
+
+    def _take_settings(self, settings: Mapping[str, Any]) -> None:
         place = self.place
         given = {key: value for key, value in settings.items() if value is not None}
         validation.table(place, given, SETTINGS)
@@ -68,7 +72,9 @@ class ProblemSpec:
             given["horizon"] = validation.whole(place, "horizon", given["horizon"], 0)
         given |= parse_span(place, given, self.zone)
         given.pop("last_day", None)
-        self.settings = given | ({"timezone": str(self.zone)} if "timezone" in given else {})
+        if "timezone" in given:
+            given["timezone"] = str(self.zone)
+        self.settings: dict[str, Any] = given
         self.horizon: float = given.get("horizon", math.inf)
         self.start: float = given.get("start", -math.inf)
         self.end: float = given.get("end", math.inf)
@@ -76,19 +82,25 @@ class ProblemSpec:
         self.policy: str = given.get("policy", "adaptive")
         if not isinstance(self.policy, str):
             raise InputError(f"{place}: policy must be a name, got {self.policy!r}")
-        if all(resource.removed for resource in resources):
-            raise InputError(f"{place}: there are no resources; give at least one, with a budget")
         self.pacing = validation.choice(
             place, "pacing", given.get("pacing", "even"), CHOICES["pacing"]
         )
+
+    def _take_resources(self, resources: Sequence[Resource]) -> None:
+        place = self.place
+        if all(resource.removed for resource in resources):
+            raise InputError(f"{place}: there are no resources; give at least one, with a budget")
         self.resources = [self._with_defaults(resource) for resource in resources]
         self._columns: dict[str, Floats] = {}
         self._ticks: dict[str, Ints] = {}
         self.names = [resource.name for resource in resources]
         self.index = {name: position for position, name in enumerate(self.names)}
-        self.terms, self.labels = parse_terms(
-            place, resources, given.get("objectives", ()), given.get("constraints", ())
-        )
+        objectives = self.settings.get("objectives", ())
+        constraints = self.settings.get("constraints", ())
+        self.terms, self.labels = parse_terms(place, resources, objectives, constraints)
+
+    def _take_features(self) -> None:
+        resources = self.resources
         self._features = frozenset().union(*set(map(_features, resources)))
         self.periods = tuple(period for period in PERIODS if period.key in self._features)
         self.has_caps = bool(self.periods)
@@ -122,9 +134,11 @@ class ProblemSpec:
 
     def unpaced(self) -> list[str]:
         """The resources with a budget to be spread evenly, and no span to spread it over."""
+        if self.bounded:
+            return []
         return [
             each.name
-            for each in (() if self.bounded else self.resources)
+            for each in self.resources
             if not each.asap
             and 0 < each.budget < math.inf == each.end
             and not any(getattr(each, period.key) < math.inf for period in self.periods)
@@ -227,10 +241,15 @@ class ProblemSpec:
         """When each resource's flight starts: never, while it is paused."""
         return np.where(self.column("paused") > 0, math.inf, self.column("start"))
 
+    def stored_settings(self) -> dict[str, Any]:
+        """A copy of the job's own keys, as plain data."""
+        settings: dict[str, Any] = _storable(native(self.place, self.settings))
+        return settings
+
     def stored(self) -> dict[str, Any]:
         """Plain data that `restore_problem` turns back into an equal problem."""
         return {
-            "settings": plain(self.settings),
+            "settings": self.stored_settings(),
             "resources": [[resource.name, resource.stored()] for resource in self.resources],
             "counted_from": self.counted_from,
         }
@@ -240,7 +259,9 @@ def _features(resource: Resource) -> frozenset[str]:
     """What a resource has that the whole job must provide for."""
     limited = [key for key in (*CAPS, "user_cap_seconds") if getattr(resource, key) < math.inf]
     given = [key for key in ("hold_seconds", "floor", "removed") if getattr(resource, key)]
-    return frozenset(limited + given + ["flight"] * resource.flighted)
+    if resource.flighted:
+        given.append("flight")
+    return frozenset(limited + given)
 
 
 def restore_problem(place: str, stored: Mapping[str, Any], now: float = -math.inf) -> ProblemSpec:
@@ -253,12 +274,10 @@ def restore_problem(place: str, stored: Mapping[str, Any], now: float = -math.in
     return problem
 
 
-def plain(value: Any) -> Any:
-    """Nested data with Python's own numbers, lists and dicts in place of numpy's and others."""
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [plain(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    storable = isinstance(value, int) and abs(value) < 2**63
-    return float(value) if isinstance(value, Real | Decimal) and not storable else value
+def _storable(value: Any) -> Any:
+    """Native data with floats for the whole numbers that MessagePack has no room for."""
+    if isinstance(value, dict):
+        return {key: _storable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_storable(item) for item in value]
+    return float(value) if isinstance(value, int) and abs(value) >= 2**63 else value

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from datetime import tzinfo
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.errors import InputError
@@ -21,6 +21,14 @@ NOISE = 2.0**-44
 CAPS = (*(period.key for period in PERIODS), "user_cap")
 LIMITS = ("budget", *CAPS)
 CHOICES = {"pacing": ("even", "asap"), "overrun": ("clip", "bill")}
+
+
+class Reported(NamedTuple):
+    """The ticks that adjustments have added to one window's spend, and refunded."""
+
+    window: int
+    added: int = 0
+    refunded: int = 0
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -48,9 +56,10 @@ class Resource:
     paused: bool = False
     # Only edits set the rest. A removed resource is paused until its position can be given up.
     removed: bool = False
-    adjustments: tuple[tuple[int, int, int], ...] = ()  # window, ticks added, ticks refunded
+    adjustments: tuple[Reported, ...] = ()
     user_cap_epoch: int = 0  # how often a user cap was lifted, which ends its users' counts
     job_pacing: str = dataclasses.field(default="even", compare=False)  # set by the problem
+    named: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # the keys it was given
 
     @property
     def asap(self) -> bool:
@@ -61,6 +70,15 @@ class Resource:
     def flighted(self) -> bool:
         """Whether it has a start or an end."""
         return self.start > -math.inf or self.end < math.inf
+
+    @property
+    def resolution(self) -> float:
+        """The ticks in one of the user's units."""
+        return 10.0**self.decimals
+
+    def amount(self, ticks: int) -> float:
+        """Ticks in the user's units."""
+        return ticks / self.resolution
 
     def ticks(self, limit: float) -> int:
         """A budget or a cap in the ledger's integers, rounded down."""
@@ -76,6 +94,10 @@ class Resource:
         needed = ["decimals", "floor"] if self.penalty or self.quadratic_penalty else ["decimals"]
         return {key: getattr(self, key) for key in needed} | self._unusual(_SETTINGS)
 
+    def named_settings(self) -> dict[str, Any]:
+        """The keys that it was given, as they were understood."""
+        return {key: getattr(self, key) for key in self.named}
+
     def stored(self) -> dict[str, Any]:
         """What `restore_resource` builds it from."""
         return self.settings() | self._unusual(_FROM_EDITS)
@@ -86,15 +108,10 @@ class Resource:
 
 _DEFAULTS: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(Resource)}
 _FROM_EDITS = ("removed", "adjustments", "user_cap_epoch")
-_SETTINGS = tuple(key for key in _DEFAULTS if key not in ("name", "job_pacing", *_FROM_EDITS))
+_SETTINGS = tuple(
+    key for key in _DEFAULTS if key not in ("name", "job_pacing", "named", *_FROM_EDITS)
+)
 KEYS = (*_SETTINGS, "last_day")
-# The key that each of these has no meaning without.
-_NEEDS = {
-    "penalty": "floor",
-    "quadratic_penalty": "floor",
-    "user_cap_seconds": "user_cap",
-    "overrun": "hold_seconds",
-}
 
 
 def parse_resource(place: str, name: object, given: object, zone: tzinfo) -> Resource:
@@ -109,23 +126,37 @@ def parse_resource(place: str, name: object, given: object, zone: tzinfo) -> Res
         if value is not None and key not in SPAN_KEYS
     }
     values |= parse_span(place, keys, zone)
-    largest = max([1.0, *(x for key, x in values.items() if key in LIMITS and x < math.inf)])
-    fitting = math.floor(math.log10(LARGEST_BUDGET / largest))
-    if values.setdefault("decimals", min(_DEFAULTS["decimals"], fitting)) > fitting:
-        raise InputError(
-            f"{place}: {largest:g} is too large to count with {values['decimals']} decimals; "
-            f"set decimals to {fitting} or less"
-        )
-    resource = Resource(name, **values)
+    named = tuple(values)
+    values["decimals"] = _decimals(place, values)
+    resource = Resource(name, **values, named=named)
     if resource.floor > resource.budget:
         raise InputError(f"{place}: floor {resource.floor:g} is above budget {resource.budget:g}")
-    for key in values.keys() & _NEEDS.keys():
-        needed = _NEEDS[key]
-        lacking = needed not in values if needed == "floor" else _is_default(resource, needed)
-        if values[key] and not _is_default(resource, key) and lacking:
-            cure = "a floor to fall short of" if needed == "floor" else needed
-            raise InputError(f"{place}: {key} needs {cure}")
+    _require_companions(place, resource)
     return resource
+
+
+def _decimals(place: str, values: Mapping[str, Any]) -> int:
+    """As given, or as many as the ledger's integers have room for, up to the default."""
+    limits = (value for key, value in values.items() if key in LIMITS and value < math.inf)
+    largest = max([1.0, *limits])
+    fitting = math.floor(math.log10(LARGEST_BUDGET / largest))
+    decimals: int = values.get("decimals", min(_DEFAULTS["decimals"], fitting))
+    if decimals > fitting:
+        raise InputError(
+            f"{place}: {largest:g} is too large to count with {decimals} decimals; "
+            f"set decimals to {fitting} or less"
+        )
+    return decimals
+
+
+def _require_companions(place: str, resource: Resource) -> None:
+    """Refuse a key that has no meaning without another. A floor of 0 will do, if it is named."""
+    for key in ("penalty", "quadratic_penalty"):
+        if getattr(resource, key) and "floor" not in resource.named:
+            raise InputError(f"{place}: {key} needs a floor to fall short of")
+    for key, needed in (("user_cap_seconds", "user_cap"), ("overrun", "hold_seconds")):
+        if not _is_default(resource, key) and _is_default(resource, needed):
+            raise InputError(f"{place}: {key} needs {needed}")
 
 
 def restore_resource(place: str, name: object, stored: Any, zone: tzinfo) -> Resource:
@@ -133,7 +164,7 @@ def restore_resource(place: str, name: object, stored: Any, zone: tzinfo) -> Res
     keys = dict(stored)
     edited = {key: keys.pop(key) for key in _FROM_EDITS if key in keys}
     if "adjustments" in edited:
-        edited["adjustments"] = tuple(map(tuple, edited["adjustments"]))
+        edited["adjustments"] = tuple(Reported(*each) for each in edited["adjustments"])
     resource = parse_resource(place, name, keys, zone)
     return dataclasses.replace(resource, **edited) if edited else resource
 

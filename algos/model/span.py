@@ -5,6 +5,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime, tzinfo
 from typing import Any
@@ -13,6 +14,7 @@ from shadowprice.algos.base import validation
 from shadowprice.algos.base.errors import InputError
 
 SPAN_KEYS = ("start", "end", "last_day")
+_MIDNIGHT = re.compile(r"[ T]00:00:00(\.0+)?$")  # pandas and spreadsheets keep a date as that
 
 
 def parse_span(place: str, keys: Mapping[str, Any], zone: tzinfo) -> dict[str, float]:
@@ -42,8 +44,12 @@ def bare_end_warnings(given: Iterable[tuple[str, object]]) -> list[str]:
     """One warning for all the places whose keys have a date with no time for their `end`."""
     ends = ((place, keys.get("end")) for place, keys in given if isinstance(keys, Mapping))
     bare = [(place, day) for place, end in ends if (day := _bare_date(end))]
-    more = f" (and {len(bare) - 1:,} more)" * (len(bare) > 1)
-    return [f"{place}{more}: {_left_out(day)}" for place, day in bare[:1]]
+    if not bare:
+        return []
+    place, day = bare[0]
+    if len(bare) > 1:
+        place = f"{place} (and {len(bare) - 1:,} more)"
+    return [f"{place}: {_left_out(day)}"]
 
 
 def _left_out(day: date) -> str:
@@ -61,8 +67,7 @@ def _bare_date(value: object) -> date | None:
 
 
 def _day_after(place: str, value: object) -> date | float:
-    # pandas and spreadsheets keep a date as its midnight.
-    day = _bare_date(str(value).removesuffix(" 00:00:00") if isinstance(value, date) else value)
+    day = _bare_date(_MIDNIGHT.sub("", str(value)) if isinstance(value, date | str) else value)
     if day is None:
         raise InputError(
             f"{place}: last_day must be a date like 2026-03-31, got {value!r}; "

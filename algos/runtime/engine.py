@@ -3,22 +3,23 @@
 import contextlib
 import logging
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Flags, Floats, Ints, Records, aligned, grown
+from shadowprice.algos.base.arrays import Flags, Floats, Indices, Ints, Records, aligned, grown
 from shadowprice.algos.base.batch import MAX_OPTIONS, Batch
 from shadowprice.algos.core.clock import CLOCK, RUNNING, requests_until
+from shadowprice.algos.core.frame import LOOP_STATE, RULE, WINDOW, Frame
 from shadowprice.algos.core.ledger import BOOK, Ledger
-from shadowprice.algos.core.loop import LOOP_STATE, RULE, WINDOW, Frame
 from shadowprice.algos.core.policy import Arrays
 from shadowprice.algos.core.settlement import Item
 from shadowprice.algos.core.users import Users
-from shadowprice.algos.model.periods import LIFETIME, PERIODS
+from shadowprice.algos.model.periods import LIFETIME, PERIODS, stored_memory
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED, Resource
+from shadowprice.algos.policies.greedy import Greedy
 from shadowprice.algos.policies.registry import make_policy, policy_class
 from shadowprice.algos.runtime.windows import Calendar
 
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _NO_BOOKS = (np.zeros(0, BOOK),) * len(PERIODS)
 _AFTER_END_S = 3600.0  # a few stragglers are not worth a warning
+_LARGEST_FLOAT32 = 1e30  # roughly
 _NOTICES = {
     "rounded": "rounding up to {0.decimals} decimals has raised the charges of {0.name!r} by over "
     "1%, and perhaps of others; give such a resource more `decimals`, or a smaller unit",
@@ -58,16 +60,21 @@ class Engine:
         clock = np.zeros(1, CLOCK)
         self.loop = loop[0]
         self.clock = clock[0]
-        self._noticed = (
-            loop["rounded"].data,
-            loop["anonymous"].data,
-        )  # quicker to read, each request
+        # These are read after each request, and a memoryview is quicker than a record.
+        self._rounded = loop["rounded"].data
+        self._anonymous = loop["anonymous"].data
         self.loop["is_shard"] = is_shard
         self.loop["stop_requests"] = self.loop["stop_time"] = math.inf
         self.clock["now"] = self.clock["first"] = self.clock["previous"] = -math.inf
-        books = _NO_BOOKS[0], np.zeros(0, WINDOW), _NO_BOOKS
         self.frame = Frame(
-            loop, clock, np.zeros(0, RULE), *books, self.users.table, np.zeros(MAX_OPTIONS)
+            loop=loop,
+            clock=clock,
+            rules=np.zeros(0, RULE),
+            life=_NO_BOOKS[0],
+            windows=np.zeros(0, WINDOW),
+            capped=_NO_BOOKS,
+            users=self.users.table,
+            surplus=np.zeros(MAX_OPTIONS),
         )
         self._wire()
 
@@ -130,7 +137,8 @@ class Engine:
         """Go by these counts from now on."""
         if users.problem is not self.problem:
             users.follow(self.problem)
-        self.users, self.frame = users, self.frame._replace(users=users.table)
+        self.users = users
+        self.frame = self.frame._replace(users=users.table)
 
     def turn_to(self, time: float) -> None:
         """Open the books of the windows that hold this time."""
@@ -160,15 +168,20 @@ class Engine:
     def step(self, batch: Batch, choice: Ints) -> int:
         """Decide requests up to the end of a window, or another stop of the loop. Say how many."""
         self.prepare(batch)
+        return self.decide_prepared(batch, choice)
+
+    def decide_prepared(self, batch: Batch, choice: Ints) -> int:
+        """`step`, for a batch that it has been prepared for."""
         count = self.policy.decide(self.frame, batch, choice)
         self.warn()
         return count
 
     def warn(self) -> None:
         """Say, once for each kind, what the loop has noticed."""
+        if not (self._rounded[0] or self._anonymous[0]):
+            return
         loop = self.loop
-        noticed = self._noticed
-        for kind in ("rounded", "anonymous") if noticed[0][0] or noticed[1][0] else ():
+        for kind in _NOTICES:
             if loop[kind] and kind not in self._warned:
                 self._say(kind, _NOTICES[kind].format(self.problem.resources[loop[kind] - 1]))
             loop[kind] = 0
@@ -251,6 +264,66 @@ class Engine:
             self.policy.edited(self.frame, np.arange(known, len(self.problem.resources)))
         return int(self.clock["requests"]) if known else 0
 
+    def capture(self) -> dict[str, Any]:
+        """A copy of its books, its users' counts and all that it has learned."""
+        return {
+            "books": self.ledger.counts(),
+            "memory": self.ledger.memory,
+            "tallied": self.ledger.tallied,
+            "users": self.users.stored(),
+            "reward": float(self.loop["reward"]),
+            "learned": self.learned(),
+        }
+
+    @classmethod
+    def from_capture(cls, problem: ProblemSpec, captured: Mapping[str, Any]) -> Self:
+        """An engine that goes on from what `capture` gave, in this release or an earlier one."""
+        engine = cls(problem)
+        engine.ledger.load(captured["books"], stored_memory(captured))
+        engine.ledger.tally_in(tuple(captured.get("tallied", ())))
+        engine.users.load(captured.get("users", {}))
+        engine.loop["reward"] = captured["reward"]
+        engine.restore(captured["learned"])
+        return engine
+
+    @classmethod
+    def from_totals(
+        cls, problem: ProblemSpec, books: Mapping[int, Ints], requests: int, learned: Arrays | None
+    ) -> Self:
+        """An engine that stands as a job does, by its shards' counts and its dual's prices."""
+        engine = cls(problem)
+        if learned:
+            engine.restore(learned)
+        engine.clock["requests"] = requests
+        engine.ledger.load(books)
+        return engine
+
+    def without(self, names: list[str]) -> tuple["Engine", Indices]:
+        """An engine that lacks these resources, and the new position of each one or UNKNOWN."""
+        problem, positions = self.problem.without(names)
+        kept = positions >= 0
+        captured = self.capture()
+        users = captured.pop("users")
+        captured["books"] = {key: counts[kept] for key, counts in captured["books"].items()}
+        captured["learned"] = learned_of(captured["learned"], problem, kept)
+        engine = Engine.from_capture(problem, captured)
+        engine.users.load(users, positions)
+        return engine, positions
+
+    @contextlib.contextmanager
+    def without_policy(self) -> Iterator[None]:
+        """Meanwhile a request takes its best option, even at a loss, and nothing is learned."""
+        policy = self.policy
+        before = self.clock["requests"]
+        self.policy = Greedy(self.problem, {})
+        self.loop["must_choose"] = True
+        yield
+        self.policy = policy
+        self.loop["must_choose"] = self.problem.must_choose
+        policy.overlook(int(self.clock["requests"] - before))
+        policy.edited(self.frame, np.arange(len(self.problem.resources)))
+        policy.replan()
+
 
 def learned_of(learned: Arrays, problem: ProblemSpec, kept: Flags) -> Arrays:
     """What `learned` says of the resources that are kept, which are all that the problem has."""
@@ -259,10 +332,16 @@ def learned_of(learned: Arrays, problem: ProblemSpec, kept: Flags) -> Arrays:
 
 
 def _rule(resource: Resource) -> tuple[float, ...]:
-    start = math.inf if resource.paused else resource.start
-    flight = start, resource.end, min(resource.hold_seconds, 1e30), resource.asap
-    flags = resource.flighted or resource.paused, resource.user_cap < math.inf
-    return 10.0**resource.decimals, *flight, *flags
+    """A resource's row of the frame's rules."""
+    return (
+        resource.resolution,
+        math.inf if resource.paused else resource.start,
+        resource.end,
+        min(resource.hold_seconds, _LARGEST_FLOAT32),
+        resource.asap,
+        resource.flighted or resource.paused,
+        resource.user_cap < math.inf,
+    )
 
 
 def _restorer(*tables: Records) -> Callable[[], None]:

@@ -1,75 +1,102 @@
 """Why each option of the latest request won or lost."""
 
+import contextlib
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.base.jit import kernel
 from shadowprice.algos.base.reasons import NO_BUDGET
+from shadowprice.algos.core.fitting import BUDGET, CAP, CLOSED, FITS, USER_CAP, obstacle
+from shadowprice.algos.core.frame import Frame
 from shadowprice.algos.core.ledger import ticks
-from shadowprice.algos.core.user_table import allows
 from shadowprice.algos.runtime.engine import Engine
 
 
+class _Obstacle(NamedTuple):
+    kind: int
+    resource: int
+
+
 def explain(
-    engine: Engine, batch: Batch, choice: int, names: Sequence[str | int]
+    engine: Engine,
+    batch: Batch,
+    choice: int,
+    names: Sequence[str | int],
+    all_leased: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
 ) -> list[dict[str, Any]]:
-    """An entry for each option of the one request in `batch`, which the engine has just decided."""
+    """An entry for each option of the one request in `batch`, which the engine has just decided.
+
+    A shard borrows only for an option that would win. So it judges the others with `all_leased`.
+    """
     first = batch.option_start[0]
     surpluses = engine.frame.surplus
     bar = -math.inf if engine.problem.must_choose else 0.0
     best = surpluses[choice - first] if choice >= 0 else bar
+    within_leases = _obstacles(engine.frame, batch, choice)
+    with all_leased():
+        within_limits = _obstacles(engine.frame, batch, choice)
     entries = []
-    for option, name in enumerate(names, first):
-        reward = float(batch.reward[option])
-        surplus = float(surpluses[option - first])
-        cost = reward - surplus
-        resource = None
+    for at, name in enumerate(names):
+        reward = float(batch.reward[first + at])
+        surplus = float(surpluses[at])
+        would_win = surplus > best or choice == NO_BUDGET
+        found = within_leases[at] if would_win else within_limits[at]
+        entry: dict[str, Any] = {"option": name, "reward": reward, "cost": reward - surplus}
         if math.isnan(surplus):
-            verdict = "unknown_resource"
-        elif option == choice:
-            verdict = "chosen"
+            entry.update(cost=None, verdict="unknown_resource")
+        elif first + at == choice:
+            entry.update(verdict="chosen")
+        elif found.kind != FITS:
+            resource = engine.problem.names[found.resource]
+            entry.update(verdict=_verdict(engine, found), resource=resource)
         else:
-            # A shard's lease says nothing about the room for an option that would not have won.
-            contended = surplus > best or choice == NO_BUDGET
-            verdict, resource = _obstacle(engine, batch, option, choice, contended) or (
-                "priced_out" if surplus <= bar else "outbid",
-                None,
-            )
-        entry = {"option": name, "reward": reward, "cost": None if math.isnan(cost) else cost}
-        entries.append(
-            {**entry, "verdict": verdict, **({"resource": resource} if resource else {})}
-        )
+            entry.update(verdict="priced_out" if surplus <= bar else "outbid")
+        entries.append(entry)
     return entries
 
 
-def _uses(batch: Batch, option: int) -> dict[int, float]:
-    uses = slice(batch.use_start[option], batch.use_start[option + 1]) if option >= 0 else slice(0)
-    return dict(zip(batch.resource[uses].tolist(), batch.amount[uses].tolist(), strict=True))
+def _verdict(engine: Engine, found: _Obstacle) -> str:
+    resource = engine.problem.resources[found.resource]
+    if found.kind == CLOSED and resource.paused:
+        return "removed" if resource.removed else "paused"
+    if found.kind >= CAP:
+        return engine.problem.periods[found.kind - CAP].key
+    return {CLOSED: "out_of_flight", BUDGET: "no_budget", USER_CAP: "user_cap"}[found.kind]
 
 
-def _obstacle(
-    engine: Engine, batch: Batch, option: int, choice: int, contended: bool
-) -> tuple[str, str] | None:
-    frame = engine.frame
-    time = batch.time[0]
-    taken = _uses(batch, choice)
-    for position, amount in _uses(batch, option).items():
-        resource = engine.problem.resources[position]
-        resolution = engine.ledger.resolution[position]
-        if resource.paused:
-            return "removed" if resource.removed else "paused", resource.name
-        if time < resource.start or time >= resource.end:
-            return "out_of_flight", resource.name
-        needed = ticks(amount, resolution) - ticks(taken.get(position, 0.0), resolution)
-        if not contended or needed <= 0:
+def _obstacles(frame: Frame, batch: Batch, choice: int) -> list[_Obstacle]:
+    found = np.zeros((batch.option_start[1] - batch.option_start[0], 2), np.int64)
+    _find_obstacles(frame, batch, choice, found)
+    return [_Obstacle(*row) for row in found.tolist()]
+
+
+@kernel
+def _find_obstacles(frame: Frame, batch: Batch, choice: int, found: Ints) -> None:
+    """Each option's first obstacle and its resource, as they were before the choice was charged."""
+    for at in range(len(found)):
+        if math.isnan(frame.surplus[at]):
             continue
-        limits = ("budget", *(period.key for period in engine.problem.periods))
-        for key, book in zip(limits, (frame.life, *frame.capped), strict=False):
-            entry = book[position]
-            limited = key == "budget" or getattr(resource, key) < math.inf
-            if limited and needed > entry["lease"] - entry["charged"]:
-                return "no_budget" if key == "budget" else key, resource.name
-        if resource.user_cap < math.inf and not allows(engine.users.table, position, needed, time):
-            return "user_cap", resource.name
-    return None
+        option = batch.option_start[0] + at
+        for use in range(batch.use_start[option], batch.use_start[option + 1]):
+            resource = batch.resource[use]
+            resolution = frame.rules[resource].resolution
+            taken = ticks(_amount_used(batch, choice, resource), resolution)
+            more = max(ticks(batch.amount[use], resolution) - taken, 0)
+            found[at, 0] = obstacle(frame, resource, more, batch.time[0])
+            found[at, 1] = resource
+            if found[at, 0] != FITS:
+                break
+
+
+@kernel
+def _amount_used(batch: Batch, option: int, resource: int) -> float:
+    if option >= 0:
+        for use in range(batch.use_start[option], batch.use_start[option + 1]):
+            if batch.resource[use] == resource:
+                return float(batch.amount[use])
+    return 0.0

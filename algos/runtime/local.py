@@ -1,21 +1,29 @@
 """One allocator that owns every budget: the library's, and that of a replay without shards."""
 
+import contextlib
 import math
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from typing import Any, Self
 
 from shadowprice.algos.base.arrays import Indices, Ints
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.core.policy import Arrays
 from shadowprice.algos.core.settlement import Item
 from shadowprice.algos.model.edits import Change
-from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.runtime.engine import Engine, Standing, learned_of
+from shadowprice.algos.model.history import History, one_run
+from shadowprice.algos.model.problem import ProblemSpec, restore_problem
+from shadowprice.algos.runtime.engine import Engine, Standing
 from shadowprice.algos.runtime.sampler import Sampler, solve
 
 # A program is solved in a thread, and its result is taken up a fixed number of requests later, so
 # that live callers do not wait for it and the decisions do not depend on timing.
 _MOST_DELAY = 20_000
 _PUT_OFF = 16  # requests, by an allocator that never waits
+
+# Plain data, or for a part that is slow to make, a function that gives it.
+Capture = dict[str, Any]
 
 
 class LocalAllocator:
@@ -24,12 +32,13 @@ class LocalAllocator:
     One that no longer `waits` for a late program gives that up, so as never to hold up an answer.
     """
 
-    def __init__(self, problem: ProblemSpec) -> None:
-        self.engine = Engine(problem)
+    def __init__(self, problem: ProblemSpec, engine: Engine | None = None) -> None:
+        self.engine = engine or Engine(problem)
         self.sampler = Sampler(problem.policy)
         self.solved: Future[Arrays | None] | None = None
         self.solved_at = math.inf
         self.waits = True
+        self._waits_once = False
         self.programs = {"solved": 0, "failed": 0}
         self._owned = False  # whether nobody else has its problem
         self.set_stops()
@@ -48,6 +57,11 @@ class LocalAllocator:
                 self._submit(solve_request)
                 sampled = done
         self.sampler.add(batch.slice(sampled, done))
+
+    def hurry(self) -> None:
+        """Wait for no program, but the first plan from a history, before which all is free."""
+        self._waits_once = self.problem.history is not None and not self.engine.clock["requests"]
+        self.waits = self._waits_once
 
     def shared_problem(self) -> ProblemSpec:
         """The problem, for another thread. Later edits leave this one as it is."""
@@ -76,23 +90,59 @@ class LocalAllocator:
 
     def follow(self, problem: ProblemSpec) -> None:
         """Carry on under an edited problem."""
+        if problem.policy != self.problem.policy:
+            self.sampler = Sampler(problem.policy)
         self.engine.follow(problem)
         self._owned = False
         self._drop_program()
 
-    def drop(self, problem: ProblemSpec, positions: Indices) -> None:
-        """Carry on with the problem that `without` gave, and with what is known of the rest."""
-        old = self.engine
-        kept = positions >= 0
+    def drop(self, names: list[str]) -> Indices:
+        """Carry on without these resources. Give the new position of each one, or UNKNOWN."""
         sample = self.sampler.sample()
-        self.engine = engine = Engine(problem)
-        engine.loop["reward"] = old.loop["reward"]
-        engine.ledger.load({k: x[kept] for k, x in old.ledger.counts().items()}, old.ledger.memory)
-        engine.restore(learned_of(old.learned(), problem, kept))
-        engine.users.load(old.users.stored(), positions)
-        self.sampler = Sampler(problem.policy)
+        self.engine, positions = self.engine.without(names)
+        self.sampler = Sampler(self.problem.policy)
         self.sampler.add(sample.renumbered(positions))
-        self.follow(problem)
+        self.follow(self.problem)
+        return positions
+
+    def capture(self) -> Capture:
+        """Callers wait for this, so it only copies. Nothing in it changes with later decisions."""
+        solved = self.solved
+        solved_at = self.solved_at
+        return {
+            "problem": self.shared_problem().stored,
+            "history": _capture_history(self.problem.history),
+            **self.engine.capture(),
+            "sample": _capture_sample(self.sampler),
+            "answer": lambda: solved and [solved_at, solved.result()],
+        }
+
+    @classmethod
+    def restore(cls, place: str, captured: Mapping[str, Any], version: int) -> Self:
+        """One that goes on from what `capture` gave, in this version of the stored format."""
+        now = captured["learned"]["clock.now"].item()
+        problem = restore_problem(place, captured["problem"], now)
+        problem.history = _restore_history(captured["history"], version)
+        local = cls(problem, Engine.from_capture(problem, captured))
+        _restore_sample(local.sampler, captured["sample"])
+        # The default policy plans afresh, since version 1's programs were of another kind.
+        if captured["answer"] and (version > 1 or problem.policy != "adaptive"):
+            local.solved_at, solved = captured["answer"]
+            local.solved = _done(solved)
+        local.set_stops()
+        return local
+
+    @contextlib.contextmanager
+    def without_policy(self) -> Iterator[None]:
+        """Meanwhile a request takes its best option that fits, and nothing is learned."""
+        sampler = self.sampler
+        self.sampler = Sampler("greedy")
+        with self.engine.without_policy():
+            self._drop_program()
+            yield
+        self.sampler = sampler
+        self.waits &= not self._waits_once
+        self.set_stops()
 
     def _drop_program(self) -> None:
         self.solved = None
@@ -110,9 +160,8 @@ class LocalAllocator:
         """Have the loop come back when there is a program to ask for or to take up."""
         loop = self.engine.loop
         due = self.engine.policy.due(self.engine.frame)
-        loop["stop_requests"], loop["stop_time"] = (
-            (self.solved_at, math.inf) if self.solved else due
-        )
+        loop["stop_requests"] = self.solved_at if self.solved else due.requests
+        loop["stop_time"] = math.inf if self.solved else due.time
 
     def _next_solve_request(self) -> Arrays | None:
         """Deal with a stop of the loop: take up a result, or make the solve request that is due."""
@@ -128,6 +177,7 @@ class LocalAllocator:
             if solved := self.solved.result():
                 engine.policy.apply(engine.frame, solved)
             self.programs["failed" if solved is None else "solved"] += 1
+            self.waits &= not self._waits_once
             self.solved = None
             self.solved_at = math.inf
         else:
@@ -140,11 +190,50 @@ class LocalAllocator:
         delay = int(patience and min(patience * self.engine.until_due(), _MOST_DELAY))
         arguments = self.shared_problem(), solve_request, self.sampler.sample()
         if delay or not self.waits:
-            thread = ThreadPoolExecutor(1, "sampler")
-            self.solved = thread.submit(solve, *arguments)
-            thread.shutdown(wait=False)
+            self.solved = _in_thread(lambda: solve(*arguments))
         else:
-            self.solved = Future()
-            self.solved.set_result(solve(*arguments))
+            self.solved = _done(solve(*arguments))
         self.solved_at = self.engine.clock["requests"] + delay
         self.set_stops()
+
+
+def _done(solved: Arrays | None) -> Future[Arrays | None]:
+    future: Future[Arrays | None] = Future()
+    future.set_result(solved)
+    return future
+
+
+def _in_thread(work: Callable[[], Arrays | None]) -> Future[Arrays | None]:
+    """An executor would refuse the work once the main thread has returned, as a thread may."""
+    future: Future[Arrays | None] = Future()
+
+    def attempt() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    try:
+        threading.Thread(target=attempt, name="sampler", daemon=False).start()
+    except RuntimeError:
+        attempt()
+    return future
+
+
+def _capture_history(history: History | None) -> object:
+    return history and [history.batch._asdict(), history.weight, history.elapsed]
+
+
+def _restore_history(stored: Any, version: int) -> History | None:
+    if not stored:
+        return None
+    batch, *rest = stored
+    return History(Batch(**batch), *rest) if version > 1 else one_run(Batch(**batch), *rest)
+
+
+def _capture_sample(sampler: Sampler) -> object:
+    return sampler.sample()._asdict()
+
+
+def _restore_sample(sampler: Sampler, stored: Any) -> None:
+    sampler.add(Batch(**stored))

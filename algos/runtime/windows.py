@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from shadowprice.algos.base.arrays import Records
+from shadowprice.algos.core.frame import WINDOW
 from shadowprice.algos.core.ledger import Ledger
-from shadowprice.algos.core.loop import WINDOW
 from shadowprice.algos.model.periods import Period, bounds, memory_at, windows_at
 from shadowprice.algos.model.problem import ProblemSpec
 

@@ -8,7 +8,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from tqdm import tqdm
@@ -16,6 +16,7 @@ from tqdm import tqdm
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.edits import apply_edit
 from shadowprice.algos.model.periods import DAY
 from shadowprice.algos.model.problem import ProblemSpec
@@ -33,8 +34,9 @@ from shadowprice.problem import Problem, dialect_of, open_log
 from shadowprice.stream.base.atomic import atomic_path
 from shadowprice.stream.base.named_batch import NamedBatch, decisions_table, join
 from shadowprice.stream.files.decisions import DecisionFile
-from shadowprice.stream.files.events import Edit, Events
+from shadowprice.stream.files.events import Events, TimedEdit
 from shadowprice.stream.files.log import Log, timed_batches
+from shadowprice.stream.messages.types import Reading
 from shadowprice.stream.tables.dialect import Dialect
 
 Path = str | os.PathLike[str]
@@ -53,12 +55,33 @@ def replay(
     decisions: Path | None = None,
     report: Path | None = None,
     optimum: bool = True,
-    **reading: Any,
+    **reading: Unpack[Reading],
 ) -> dict[str, Any]:
     """Decide a log's requests, and give the summary that `shadowprice replay --json` prints.
 
-    `log` is a path, a pandas, Polars or Arrow table, or a list of requests. `reading` takes the
-    command's options for files, such as `columns={"reward": "revenue"}` or `decimal=","`.
+    Args:
+        log: A path, a pandas, Polars or Arrow table, or a list or a generator of requests.
+        problem: A `Problem`, or the path of one. Its `horizon` defaults to the log's count.
+        policy: In place of the problem's, or several to compare.
+        shards: How many shards to decide on, in lockstep.
+        shuffle: The seed of a random order, in place of the log's own.
+        shuffles: How many random orders to try.
+        events: A file of timed settlements, edits and adjustments.
+        decisions: A CSV or Parquet file to write the first run's decisions to.
+        report: An HTML file to write the report to.
+        optimum: Whether to work out the hindsight optimum too.
+        **reading: How to read the files, such as `columns={"reward": "revenue"}` or `decimal=","`.
+
+    Returns:
+        The summary, with `reward`, `spend`, `optimum`, `ratio` and `warnings` among its keys.
+
+    Raises:
+        InputError: The log, the problem, an event or an option is wrong. No file is then written.
+
+    >>> log = [{"id": n, "options": [{"id": "a", "reward": n, "use": {"x": 1}}]} for n in (1, 3)]
+    >>> summary = replay(log, Problem({"x": 1}), policy="greedy")
+    >>> summary["reward"], round(summary["optimum"], 6)
+    (1.0, 3.0)
     """
     dialect = dialect_of(reading)
     policies = [policy] if isinstance(policy, str) else list(policy or ())
@@ -99,9 +122,7 @@ def run_replay(
     """Replay as the options say. The files appear only if all of it succeeds."""
     seeds = options.seeds()
     for output in filter(None, (options.decisions, options.report)):
-        if isinstance(source, str | os.PathLike) and os.path.realpath(output) == os.path.realpath(
-            source
-        ):
+        if _is_same_file(source, output):
             raise InputError(f"{output}: is the log itself; name another file to write")
     with contextlib.ExitStack() as stack:
         opened = stack.enter_context(open_log(source, dialect, problem.zone, problem.index))
@@ -120,6 +141,12 @@ def run_replay(
     return summary
 
 
+def _is_same_file(source: object, output: Path) -> bool:
+    if not isinstance(source, str | os.PathLike):
+        return False
+    return bool(os.path.realpath(output) == os.path.realpath(source))
+
+
 class _Replayer:
     def __init__(
         self, log: Log, problem: ProblemSpec, dialect: Dialect, options: ReplayOptions
@@ -131,15 +158,23 @@ class _Replayer:
         # The log may name resources that an edit adds later. They take the next positions.
         self._final = problem
         self._periods = set(problem.periods)
-        for _, event in self._events().rest():
-            if isinstance(event, Edit):
-                self._final = apply_edit(event.place, self._final, event.keys)
-                self._periods.update(self._final.periods)
+        for edit in self._edits():
+            self._final = apply_edit(edit.place, self._final, edit.keys)
+            self._periods.update(self._final.periods)
         if problem.has_holds and not options.events:
             dialect.warnings.add("with no file of events, every hold expires")
 
     def _events(self) -> Events:
         return Events(self._options.events, self._problem.zone, self._dialect.encoding)
+
+    def _edits(self) -> Iterator[Edit]:
+        """Those that will be applied: of several with one id, the first."""
+        seen = set()
+        for _, event in self._events().rest():
+            if isinstance(event, TimedEdit) and event.edit.id not in seen:
+                yield event.edit
+                if event.edit.id is not None:
+                    seen.add(event.edit.id)
 
     def results(self, seeds: Sequence[int | None], file: DecisionFile | None) -> Results:
         """Run each policy in each order. The first run is the one that is written and tallied."""

@@ -1,7 +1,6 @@
 """One pass of one policy over a log: what it decided, and how it stood along the way."""
 
 import dataclasses
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from itertools import pairwise
@@ -9,19 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.base import reasons
 from shadowprice.algos.base.arrays import Floats, Ints
-from shadowprice.algos.core.holds import Holds
-from shadowprice.algos.core.interleave import play
 from shadowprice.algos.core.settlement import Settlement
-from shadowprice.algos.model.edits import Change
 from shadowprice.algos.model.periods import Period
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Standing
 from shadowprice.algos.runtime.local import LocalAllocator
+from shadowprice.algos.runtime.processor import IdReused, Processor
 from shadowprice.cluster.sharding.lockstep import Lockstep
 from shadowprice.stream.base.named_batch import NamedBatch, join
-from shadowprice.stream.files.events import Edit, Events
+from shadowprice.stream.files.events import Event, Events, TimedEdit
 
 TRACE_POINTS = 60
 
@@ -75,9 +71,8 @@ class Runner:
         self._every = every
         capped = (*decider.problem.periods, *periods)
         self._memory_s = min((period.late_s for period in capped), default=None)
-        self._holds = Holds()
-        self._adjusted = set[str | None]()
-        self._run = Run(decider.problem, decider.standing())
+        self._processor = Processor(decider)
+        self._run = Run(decider.problem, decider.standing(), counters=self._processor.counters)
 
     def run(self, batches: Iterable[NamedBatch], write: Callable[[NamedBatch, Ints], None]) -> Run:
         """Decide every request, and show each part's choices to `write`."""
@@ -94,7 +89,7 @@ class Runner:
         self._observe(time, self._every is not None)
         run.problem = self._decider.problem
         run.standing = self._decider.standing()
-        run.unbilled = dict(self._holds.billing.unbilled)
+        run.unbilled = self._processor.unbilled
         return run
 
     def _cuts(self, named: NamedBatch) -> list[int]:
@@ -108,9 +103,7 @@ class Runner:
             cuts.update((np.flatnonzero(np.diff(steps)) + 1).tolist())
         return sorted(cuts)
 
-    def _with_events(
-        self, part: NamedBatch, events: Iterable[tuple[int, Settlement | Edit]]
-    ) -> Ints:
+    def _with_events(self, part: NamedBatch, events: Iterable[tuple[int, Event]]) -> Ints:
         choices = []
         done = 0
         settlements: list[tuple[int, Settlement]] = []
@@ -125,29 +118,27 @@ class Runner:
         choices.append(self._play(part.slice(done, part.batch.size), settlements))
         return np.concatenate(choices)
 
-    def _edit(self, edit: Edit) -> None:
-        if edit.identity and edit.identity in self._adjusted:
-            self._run.counters["edits_repeated"] += 1
+    def _edit(self, timed: TimedEdit) -> None:
+        run = self._run
+        try:
+            applied = self._processor.edit(timed.edit, timed.time)
+        except IdReused as error:
+            run.counters["edits_repeated"] += 1
+            run.warnings.append(f"{error}. It changed nothing")
             return
-        self._adjusted.add(edit.identity)
-        now = edit.time if self._run.requests else -math.inf
-        change = Change(edit.place, self._decider.problem, edit.keys, now, edit.time, begun=False)
-        self._decider.edit(change)
-        self._run.counters["edits"] += 1
-        self._run.warnings += (f"{edit.place}: {warning}" for warning in change.warnings)
+        run.counters["edits_repeated" if applied.repeated else "edits"] += 1
+        run.warnings += (f"{timed.edit.place}: {warning}" for warning in applied.warnings)
 
     def _play(self, part: NamedBatch, settlements: list[tuple[int, Settlement]]) -> Ints:
         run = self._run
         batch = part.batch
-        choice, outcomes = play(self._decider, self._holds, batch, part.ids.to_pylist, settlements)
+        choice, outcomes = self._processor.play(batch, part.ids.to_pylist, settlements)
         run.requests += batch.size
         run.reward += float(batch.reward[choice[choice >= 0]].sum())
-        run.counters.update(reasons.tally(choice))
-        run.counters.update(name for outcome in outcomes for name in outcome.counters())
         for item in (item for outcome in outcomes for item in outcome.overrun):
             resource = self._decider.problem.resources[item.resource]
-            amount = item.ticks / 10.0**resource.decimals
-            run.overrun[resource.name] = run.overrun.get(resource.name, 0.0) + amount
+            before = run.overrun.get(resource.name, 0.0)
+            run.overrun[resource.name] = before + resource.amount(item.ticks)
         return choice
 
     def _observe(self, time: float, keep: bool) -> None:

@@ -25,7 +25,8 @@ class Tally:
         self.free_reward = 0.0  # of options that use nothing
         self.earned, self.spend, self.out_of_flight = np.zeros((3, self._size))
         self.windows: dict[int, Floats] = {}  # spend, by the key of a day or other window
-        self.first_time, self.last_time = math.inf, -math.inf  # of any request
+        self.first_time = math.inf  # of any request
+        self.last_time = -math.inf
 
     def add(self, batch: Batch, choice: Ints) -> None:
         """Count requests, given the position of each one's option, which is negative for none."""

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from shadowprice.algos.base.errors import InputError
-from shadowprice.checkpoint import Checkpoint, save_allocator
+from shadowprice.algos.runtime.local import Capture
+from shadowprice.algos.runtime.processor import Receipt
+from shadowprice.checkpoint import save_allocator
 from shadowprice.durable import lock
 from shadowprice.stream.base.serialization import pack, require_version, unpack
 
@@ -37,14 +39,6 @@ class Commit(NamedTuple):
     number: int
     time: float
     facts: bytes
-
-
-class Receipt(NamedTuple):
-    """Of an edit that had an id."""
-
-    id: str
-    checksum: int
-    revision: int
 
 
 class Folder:
@@ -92,7 +86,7 @@ class Folder:
         for number, time, checksum, facts in self._db.execute("SELECT * FROM journal ORDER BY 1"):
             if number > expected or not isinstance(facts, bytes) or zlib.crc32(facts) != checksum:
                 raise self._damaged(f"commit {min(number, expected)} is missing or has changed")
-            expected += number == expected
+            expected = max(expected, number + 1)
             yield Commit(number, time, facts)
 
     def receipts(self) -> dict[str, Receipt]:
@@ -103,7 +97,9 @@ class Folder:
         """Return once the commit is on the disk. Those before `keep_from` may be dropped."""
         insert = "INSERT INTO journal VALUES (?, ?, ?, ?)"
         row = commit.number, commit.time, zlib.crc32(commit.facts), commit.facts
-        first = self._first + _DROPPED * (self._first + _DROPPED <= min(keep_from, self.snapshot))
+        first = self._first
+        if first + _DROPPED <= min(keep_from, self.snapshot):
+            first += _DROPPED
         if first == self._first and not receipts:
             self._db.execute(insert, row)
             return
@@ -117,9 +113,9 @@ class Folder:
         """The file of the snapshot that covers the commits up to this one."""
         return self._real / f"snapshot-{number}.bin"
 
-    def write_snapshot(self, number: int, checkpoint: Checkpoint) -> None:
+    def write_snapshot(self, number: int, captured: Capture) -> None:
         """Put a snapshot on the disk, for `adopt` to name."""
-        save_allocator(self.snapshot_path(number), checkpoint)
+        save_allocator(self.snapshot_path(number), captured)
         _sync(self._real)
 
     def adopt(self, number: int, notes: Mapping[str, Any]) -> None:

@@ -4,32 +4,23 @@ The journal's facts are booked through the same ledger, hold and edit code that 
 The policy is not asked: it has the snapshot's prices, and plans again for the books as they are.
 """
 
-import contextlib
 import itertools
 import logging
-import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.holds import Holds
-from shadowprice.algos.core.ledger import ticks
-from shadowprice.algos.model.edits import carry_over, uncounted
+from shadowprice.algos.core.counters import CHOSEN
+from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
-from shadowprice.algos.policies.greedy import Greedy
-from shadowprice.algos.runtime.local import LocalAllocator
-from shadowprice.algos.runtime.sampler import Sampler
+from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.checkpoint import load_allocator
-from shadowprice.dispatcher import Dispatcher
 from shadowprice.durable import facts
-from shadowprice.durable.facts import Decided, Fact
+from shadowprice.durable.facts import Decided, Edited, Expired, Fact, Settled
 from shadowprice.durable.folder import Folder
 from shadowprice.durable.state import State
 from shadowprice.stream.base.serialization import pack
-from shadowprice.stream.messages.json import Message, Option
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +32,7 @@ def opened(folder: Folder, filed: ProblemSpec | None, retry_seconds: float) -> t
         state, number = restored(folder, retry_seconds)
         folder.sweep()
     elif filed is not None:
-        state = State(Dispatcher(LocalAllocator(filed), Holds()), retry_seconds)
+        state = State(LocalProcessor.begin(filed), retry_seconds)
         number = 0
     else:
         raise InputError(f"{folder.path} holds no allocator yet; give a problem to begin with")
@@ -50,9 +41,9 @@ def opened(folder: Folder, filed: ProblemSpec | None, retry_seconds: float) -> t
     after = _described(filed)
     if before is None or pack(after) != pack(before):
         if before is not None:
-            _carry_over(state, restore_problem(str(folder.path), before["problem"]), filed)
+            state.processor.refile(restore_problem(str(folder.path), before["problem"]), filed)
         # No commit has this number: the change is all in the snapshot.
-        number = number + 1
+        number += 1
         state.unsaved = 0
         folder.write_snapshot(number, state.dispatcher.capture())
         folder.adopt(number, {"state": state.stored(), "filed": after})
@@ -64,23 +55,10 @@ def _described(filed: ProblemSpec) -> dict[str, Any]:
     return {"problem": filed.stored(), "history": zlib.crc32(pack(history))}
 
 
-def _carry_over(state: State, before: ProblemSpec, filed: ProblemSpec) -> None:
-    local = state.dispatcher.local
-    policy = local.problem.policy
-    now = float(local.engine.clock["now"])
-    live = carry_over(local.problem, before, filed, now)
-    for warning in uncounted(local.problem, live.resources, now):
-        log.warning("%s: %s", filed.place, warning)
-    local.follow(live)
-    if live.policy != policy:
-        local.sampler = Sampler(live.policy)
-    state.revision += 1
-
-
 def restored(folder: Folder, retry_seconds: float) -> tuple[State, int]:
     """The state, and the number of the last commit."""
-    local, holds = load_allocator(folder.snapshot_path(folder.snapshot))
-    state = State(Dispatcher(local, holds), retry_seconds, folder.note("state"))
+    state = State(load_allocator(folder.snapshot_path(folder.snapshot)), retry_seconds)
+    state.load(folder.note("state"))
     last = folder.snapshot
     unsaved = []
     for number, time, content in folder.commits():
@@ -92,65 +70,53 @@ def restored(folder: Folder, retry_seconds: float) -> tuple[State, int]:
         if number > folder.snapshot:
             last = number
             unsaved += committed
-    _book(state, unsaved)
-    local.waits &= not unsaved
+    # Edits are the only facts that the real policy must see.
+    for are_edits, run in itertools.groupby(unsaved, lambda fact: isinstance(fact, Edited)):
+        if are_edits:
+            _book(state, run)
+        else:
+            _book_without_policy(state, run)
     state.unsaved = len(unsaved)
-    state.facts = []
-    state.receipts = folder.receipts()
-    state.new_receipts = []
+    state.processor.receipts = folder.receipts()
     return state, last
 
 
-def _book(state: State, journal: list[Fact]) -> None:
-    # Edits are the only facts that the real policy must see.
-    for edits, run in itertools.groupby(journal, lambda fact: isinstance(fact, facts.Edited)):
-        misfits = []
-        with contextlib.nullcontext() if edits else _without_policy(state):
-            for fact in run:
-                if not isinstance(fact, Decided):
-                    state.apply(fact)
-                    continue
-                request, result = fact.as_chosen()
-                if state.dispatcher.decide(request, fact.now)["option"] is None and request.options:
-                    misfits.append((request, request.options[0], fact.now))
-                state.count(request, result)
-        for misfit in misfits:
-            _force(state.dispatcher, *misfit)
+def _book_without_policy(state: State, journal: Iterable[Fact]) -> None:
+    with state.processor.booking():
+        misfits = _book(state, journal)
+        state.dispatcher.flush()
+    # A charge may no longer fit after a change to a time zone's rules, say. It is kept.
+    for fact in misfits:
+        request, _ = fact.as_chosen()
+        (option,) = request.options or []
+        log.warning("request %r no longer fits, so it is booked as an adjustment", request.id)
+        state.processor.force(option.reward, option.use, request.seconds(fact.now), fact.now)
 
 
-def _force(dispatcher: Dispatcher, request: Message, option: Option, now: float) -> None:
-    """Keep a charge that no longer fits, as after a change to a time zone's rules."""
-    log.warning("request %r no longer fits, so it is booked as an adjustment", request.id)
-    dispatcher.local.engine.loop["reward"] += option.reward
-    for name, amount in option.use.items():
-        problem = dispatcher.local.problem
-        resolution = 10.0 ** problem.resources[problem.index[name]].decimals
-        edit = {"resource": name, "adjust": ticks(amount, resolution) / resolution}
-        dispatcher.edit(edit | {"time": request.seconds(now)}, now)
-
-
-@contextlib.contextmanager
-def _without_policy(state: State) -> Iterator[None]:
-    """Meanwhile a request takes its only option, whatever that earns, and nothing is learned."""
+def _book(state: State, journal: Iterable[Fact]) -> list[Decided]:
+    """Do again what was done. Give the decisions whose options no longer fit."""
     dispatcher = state.dispatcher
-    local = state.dispatcher.local
-    engine = local.engine
-    before = float(local.engine.clock["requests"])
-    policy = engine.policy
-    sampler = local.sampler
-    engine.policy = Greedy(local.problem, {})
-    local.sampler = Sampler("greedy")
-    engine.loop["must_choose"] = True
-    local.solved = None
-    local.solved_at = math.inf
-    local.set_stops()
-    state.dispatcher = Dispatcher(local, dispatcher.holds)
-    yield
-    state.dispatcher = dispatcher
-    engine.policy = policy
-    local.sampler = sampler
-    engine.loop["must_choose"] = local.problem.must_choose
-    policy.overlook(int(engine.clock["requests"] - before))
-    policy.edited(engine.frame, np.arange(len(local.problem.resources)))
-    policy.replan()
-    local.set_stops()
+    misfits = []
+    for fact in journal:
+        match fact:
+            case Decided():
+                if not _book_decision(state, fact):
+                    misfits.append(fact)
+            case Settled():
+                dispatcher.settle(fact.event)
+            case Expired():
+                state.processor.expire(fact.now)
+            case Edited():
+                dispatcher.edit(Edit.from_json("the edit", fact.id, fact.edit), fact.now)
+    return misfits
+
+
+def _book_decision(state: State, fact: Decided) -> bool:
+    """Whether it has been charged as it was."""
+    request, result = fact.as_chosen()
+    booked = state.dispatcher.decide(request, fact.now).get("reason", CHOSEN)
+    # The journal has only the option that was taken, so the reason for none is its own.
+    state.processor.counters[booked] -= 1
+    state.processor.counters[result] += 1
+    state.on_wall_clock = request.time is None
+    return booked == CHOSEN or result != CHOSEN

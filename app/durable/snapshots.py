@@ -11,7 +11,7 @@ from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
 from shadowprice.algos.base.errors import InputError
-from shadowprice.checkpoint import Checkpoint
+from shadowprice.algos.runtime.local import Capture
 from shadowprice.durable.folder import Folder
 from shadowprice.durable.state import State
 from shadowprice.stream.base.daemon_thread import in_daemon_thread
@@ -28,7 +28,7 @@ _REST = 30.0
 
 
 class Copy(NamedTuple):
-    checkpoint: Checkpoint
+    captured: Capture
     notes: dict[str, Any]
 
 
@@ -46,7 +46,7 @@ class Snapshots:
         now = time.monotonic()
         if self._writing or not state.unsaved or now < self._not_before:
             return None
-        share = _SHARE * state.dispatcher.local.engine.clock["requests"]
+        share = _SHARE * state.processor.requests
         enough = state.unsaved >= min(max(share, _FEWEST_FACTS), _MOST_FACTS)
         if not enough and now < self._began_at + _LONGEST_S:
             return None
@@ -81,7 +81,7 @@ class Snapshots:
 
     def _write(self, copy: Copy, number: int) -> tuple[int, dict[str, Any]]:
         began = time.thread_time()
-        self._folder.write_snapshot(number, copy.checkpoint)
+        self._folder.write_snapshot(number, copy.captured)
         self._not_before = time.monotonic() + max(_REST_S, _REST * (time.thread_time() - began))
         return number, copy.notes
 

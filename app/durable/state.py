@@ -1,56 +1,56 @@
 """What a durable allocator has in memory. Each change leaves a fact, for the next commit."""
 
-import json
 import math
-import zlib
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import msgspec
 
 from shadowprice.algos.base.errors import InputError
-from shadowprice.dispatcher import Answer, Dispatcher
+from shadowprice.algos.model.edit import Edit
+from shadowprice.algos.runtime.local_processor import LocalProcessor, View
+from shadowprice.algos.runtime.processor import Receipt
+from shadowprice.dispatcher import Dispatcher
 from shadowprice.durable.facts import Decided, Edited, Expired, Fact, Settled, encode
-from shadowprice.durable.folder import Receipt
 from shadowprice.durable.retries import RetryWindow
 from shadowprice.stream.messages.decode import checked_time
-from shadowprice.stream.messages.encode import settlement
-from shadowprice.stream.messages.json import Message
+from shadowprice.stream.messages.json import Message, require_sound_user
+from shadowprice.stream.messages.types import Ack, Settlement
 
-_LONGEST_ID = 200  # of an edit
+_LONGEST_ID = 200  # of an edit, since it is kept for good
 
 
 class State:
     """A method that raises InputError has changed nothing."""
 
-    def __init__(
-        self, dispatcher: Dispatcher, retry_seconds: float, stored: Mapping[str, Any] | None = None
-    ) -> None:
-        self.dispatcher = dispatcher
+    def __init__(self, processor: LocalProcessor, retry_seconds: float) -> None:
+        self.processor = processor
+        self.dispatcher = Dispatcher(processor)
+        processor.decider.hurry()
         self.window = RetryWindow(retry_seconds)
-        # Requests wait only for the first plan from a history, without which they have no prices.
-        local = dispatcher.local
-        local.waits = local.problem.history is not None and not local.engine.clock["requests"]
         self.facts: list[Fact] = []
+        self.new_receipts: list[Receipt] = []  # that the folder has yet to get
         self.unsaved = 0  # facts that no snapshot covers
         self.retries = 0
-        stored = stored or {"counters": {}, "revision": 0, "on_wall_clock": False}
-        self._counters: Counter[str] = Counter(stored["counters"])
-        self.revision: int = stored["revision"]
-        self.on_wall_clock: bool = stored["on_wall_clock"]  # the last request had no time
-        # Every edit that had an id, for good, and those that the folder has yet to get.
-        self.receipts: dict[str, Receipt] = {}
-        self.new_receipts: list[Receipt] = []
-
-    def counters(self) -> Counter[str]:
-        """What became of requests, events and holds, as a Kafka job counts it."""
-        return self._counters + Counter(holds_expired=self.dispatcher.holds.expired)
+        self.on_wall_clock = False  # the last request had no time
 
     def stored(self) -> dict[str, Any]:
         """A copy of what a saved allocator lacks."""
-        keys = {"revision": self.revision, "on_wall_clock": self.on_wall_clock}
-        return {"counters": dict(self.counters()), **keys}
+        return {
+            "counters": dict(self.processor.counters),
+            "revision": self.processor.revision,
+            "on_wall_clock": self.on_wall_clock,
+        }
+
+    def load(self, stored: Mapping[str, Any]) -> None:
+        """Take up what `stored` gave."""
+        self.processor.counters.update(stored["counters"])
+        self.processor.revision = stored["revision"]
+        self.on_wall_clock = stored["on_wall_clock"]
+
+    def view(self, now: float) -> View:
+        """How it stands."""
+        return self.processor.view(now if self.on_wall_clock else None)
 
     def decide(self, requests: Sequence[Message], now: float) -> list[bytes]:
         """Each decision as JSON. An id within the window gets the one that it got before."""
@@ -70,87 +70,54 @@ class State:
 
     def _check(self, request: Message, now: float) -> None:
         """Raise what would otherwise come up halfway through a list."""
-        engine = self.dispatcher.local.engine
         try:
             if request.time is not None:
-                checked_time(request.seconds(), now, float(engine.clock["now"]))
-        except InputError:
-            raise InputError(f"request {request.id!r}: time is too far after the clock") from None
-        if request.user is False and engine.problem.has_user_caps:
-            raise InputError(f"request {request.id!r}: `user` must be text or a whole number")
+                checked_time(request.seconds(), now, self.processor.now)
+            if self.processor.problem.has_user_caps:
+                require_sound_user(request)
+        except InputError as error:
+            raise InputError(f"request {request.id!r}: {error}") from None
 
     def _decide(self, name: str, request: Message, now: float) -> bytes:
         decision = self.dispatcher.decide(request, now)
-        local = self.dispatcher.local
-        local.waits = local.waits and not any(local.programs.values())
         answer = kept = encode(decision)
         if decision.pop("explanation", None) is not None:
             kept = encode(decision)
         self.window.add(name, kept)
-        self.count(request, decision.get("reason", "chosen"))
+        self.on_wall_clock = request.time is None
         # A user is stored only where a count may depend on it.
-        counted = "use" in decision and local.engine.problem.has_user_caps
+        counted = "use" in decision and self.processor.problem.has_user_caps
         bare = Message(request.id, [], time=request.time, user=request.user if counted else None)
         self.facts.append(Decided(now, bare, msgspec.Raw(kept)))
         return answer
 
-    def count(self, request: Message, result: str) -> None:
-        """Count a decision."""
-        self._counters[result] += 1
-        self.on_wall_clock = request.time is None
-
-    def settle(self, events: Sequence[Message], now: float) -> list[Answer]:
+    def settle(self, events: Sequence[Message], now: float) -> list[Settlement]:
         """The record of each event."""
         self.expire(now)
-        return [self.apply(Settled(now, event)) for event in events]
+        records = []
+        for event in events:
+            records.append(self.dispatcher.settle(event))
+            self.facts.append(Settled(now, event))
+        return records
 
     def expire(self, now: float) -> None:
         """Where requests go by the wall clock, so do holds, though no request comes."""
-        if self.on_wall_clock and -math.inf < self.dispatcher.holds.next_end <= now:
-            self.apply(Expired(now))
+        if self.on_wall_clock and -math.inf < self.processor.holds.next_end <= now:
+            self.processor.expire(now)
+            self.facts.append(Expired(now))
 
-    def edit(self, message: Mapping[str, Any], now: float) -> Answer:
+    def edit(self, edit: Edit, now: float) -> Ack:
         """The acknowledgement of an edit. One with the id of an earlier one is not applied."""
-        edit = dict(message)
-        if type(given := edit.pop("id", None)) not in (str, int, type(None)) or given == "":
-            raise InputError("the edit: id must be text or a whole number")
-        identity = None if given is None else f"{given}"
-        if len(identity or "") > _LONGEST_ID:
-            raise InputError(f"the edit: id may have at most {_LONGEST_ID} characters")
-        text = json.dumps(edit, default=lambda time: time.isoformat())
-        if identity not in self.receipts:
-            return self.apply(Edited(now, identity, text))
-        receipt = self.receipts[identity]
-        if receipt.checksum != _checksum(text):
-            raise InputError(f"the edit: id {identity!r} was that of a different edit; use another")
-        self.retries += 1
-        return _ack(identity, receipt.revision)
-
-    def apply(self, fact: Settled | Edited | Expired) -> Answer:
-        """Do what needs no policy, in the same way when it is first asked and in a restore."""
-        dispatcher = self.dispatcher
-        answer = {}
-        if isinstance(fact, Settled):
-            outcome = dispatcher.settle(fact.event)
-            self._counters.update(outcome.counters())
-            answer = settlement(dispatcher.local.problem, outcome)
-        elif isinstance(fact, Expired):
-            dispatcher.holds.advance(fact.now, dispatcher.local.close)
+        if len(edit.id or "") > _LONGEST_ID:
+            raise InputError(f"{edit.place}: id may have at most {_LONGEST_ID} characters")
+        applied = self.dispatcher.edit(edit, now)
+        if applied.repeated:
+            self.retries += 1
         else:
-            warnings = dispatcher.edit(json.loads(fact.edit), fact.now)
-            self.revision += 1
-            if fact.id is not None:
-                self.receipts[fact.id] = Receipt(fact.id, _checksum(fact.edit), self.revision)
-                self.new_receipts.append(self.receipts[fact.id])
-            answer = _ack(fact.id, self.revision, warnings)
-        self.facts.append(fact)
-        return answer
-
-
-def _ack(identity: str | None, revision: int, warnings: Sequence[str] = ()) -> Answer:
-    warning = {"warning": "; ".join(warnings)} if warnings else {}
-    return {"ack": identity, "status": "applied", "revision": revision, **warning}
-
-
-def _checksum(edit: str) -> int:
-    return zlib.crc32(json.dumps(json.loads(edit), sort_keys=True).encode())
+            self.facts.append(Edited(now, edit.id, edit.to_json()))
+            if edit.id is not None:
+                self.new_receipts.append(self.processor.receipts[edit.id])
+        ack: Ack = {"ack": edit.id, "status": "applied", "revision": applied.revision}
+        if applied.warnings:
+            ack["warning"] = "; ".join(applied.warnings)
+        return ack

@@ -49,7 +49,7 @@ class Store:
                 raise
         except (OSError, sqlite3.Error) as error:
             raise Failure(f"{path} cannot be opened: {_cause(error)}") from None
-        self.zone = self._state.dispatcher.local.problem.zone
+        self.zone = self._state.processor.problem.zone
         self.commits = 0  # in this run
         self.refusal: str | None = None  # why nothing can be committed now
         self._stale = False  # the state may have what the disk lacks
@@ -121,7 +121,10 @@ class Store:
     def _run(self) -> None:
         while not self._closing or (self._state.facts and not self.refusal):
             try:
-                self._mend() if self.refusal else self._turn()
+                if self.refusal:
+                    self._mend()
+                else:
+                    self._turn()
             except Exception as error:
                 with self._lock:
                     self._refuse(_cause(error))
@@ -152,7 +155,8 @@ class Store:
             if state.facts:
                 commit = Commit(self._number + 1, now, facts.encode(state.facts))
                 first = state.window.seal(commit.number, now, len(state.facts), len(commit.facts))
-                state.facts, state.unsaved = [], state.unsaved + len(state.facts)
+                state.unsaved += len(state.facts)
+                state.facts = []
                 receipts = state.new_receipts
                 state.new_receipts = []
                 self._last = self._next
@@ -162,7 +166,7 @@ class Store:
         if commit:
             self._folder.append(commit, receipts, first)
             self._number = commit.number
-            self.commits = self.commits + 1
+            self.commits += 1
             self._last.set_result(None)
         # 3. Another thread writes the snapshot.
         self._snapshots.advance(copy, self._number)

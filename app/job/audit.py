@@ -144,7 +144,8 @@ class Audit:
             self.decisions += count
             self._reward += float(table["reward"].to_numpy()[first].sum())
             keys = ["resource", "amount", *(period.name for period in PERIODS)]
-            keys += ["request"] * self._problem.has_user_caps
+            if self._problem.has_user_caps:
+                keys.append("request")
             columns = [name for name in keys if name in table.column_names]
             for use in table.group_by(columns).aggregate([([], "count_all")]).to_pylist():
                 if name := use["resource"]:

@@ -39,9 +39,10 @@ def send_edit(
                     if "warning" in answer:
                         log.warning("%s", answer["warning"])
                     return int(answer["revision"])
-    raise Failure(
+    cause = (
         f"no answer from job {store.topics.job} in {wait_s:g} s; the edit stays queued, "
         "and a run that starts later applies it before any decision"
-        + f". If you send it again, give it --id {identity}"
-        * ("adjust" in edit)
     )
+    if "adjust" in edit:
+        cause += f". If you send it again, give it --id {identity}"
+    raise Failure(cause)

@@ -18,7 +18,7 @@ from shadowprice.cluster.recovery.shard_state import ShardState
 from shadowprice.cluster.recovery.store import KafkaStore
 from shadowprice.job.edit import send_edit
 from shadowprice.stream.base.named_batch import MAX_MESSAGE_BYTES, NamedBatch
-from shadowprice.stream.files.events import Edit, Events
+from shadowprice.stream.files.events import Event, Events
 from shadowprice.stream.kafka.adapters.kafka_python_keys import partition_of
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.producer import Sender
@@ -127,7 +127,7 @@ class Feeder:
         home = np.array(homes)[users.indices.to_numpy()]
         return {at: named.take(np.flatnonzero(home == at)) for at in dict.fromkeys(homes)}
 
-    def _send_event(self, sender: Sender, event: Settlement | Edit) -> None:
+    def _send_event(self, sender: Sender, event: Event) -> None:
         self.events += 1
         if isinstance(event, Settlement):
             kind: dict[str, Any] = {"void" if event.void else "settle": event.request}
@@ -138,11 +138,12 @@ class Feeder:
         # An edit acts at once, so the job must first catch up with the requests before it.
         sender.flush()
         began = time.monotonic()
-        self._await_job(event.place)
+        edit = event.edit
+        self._await_job(edit.place)
         try:
-            send_edit(self._store, event.keys, _PATIENCE_S, event.identity)
+            send_edit(self._store, edit.keys, _PATIENCE_S, edit.id)
         except InputError as error:
-            raise InputError(f"{event.place}: {error}") from None
+            raise InputError(f"{edit.place}: {error}") from None
         self._began += time.monotonic() - began
 
     def _await_job(self, place: str) -> None:

@@ -50,7 +50,7 @@ class SpendAudit:
         """Count an amount `n` times, in the windows that the labels name. Give its ticks."""
         if name in self._removed:
             return 0
-        resolution = 10.0 ** self._resource(name).decimals
+        resolution = self._resource(name).resolution
         counted = ticks(float(amount), resolution)
         zone = self._problem.zone
         windows = (x.labelled(labels[x.name], zone) for x in PERIODS if labels.get(x.name))
@@ -58,8 +58,9 @@ class SpendAudit:
             self._sums[kind][key, name] += n * counted
             if counted and revision >= self._job.adjusted_at.get(name, 0):
                 self._informed.add((key, name))
-            # Release 0.1.0 charged a tick for floating-point noise.
-            self._sums["noisy"][key, name] += n * (counted / resolution < amount)
+            # A job that the first release began was charged a tick for floating-point noise.
+            if counted / resolution < amount:
+                self._sums["noisy"][key, name] += n
         return counted
 
     def result(self, whole: bool) -> dict[str, Any]:
@@ -81,18 +82,20 @@ class SpendAudit:
             if whole:
                 self._check(key, resource, limit, charged, released, overrun)
             elif known:
-                unknown = max(kept[0] - kept[1], 0) * (resource.overrun == "bill")
+                unknown = max(kept[0] - kept[1], 0) if resource.overrun == "bill" else 0
                 self._check(key, resource, limit, kept[0], kept[1] + unknown, unknown)
         by_name = {
-            each.name: [x / 10.0**each.decimals for x in self._totals(each)]
+            each.name: [each.amount(x) for x in self._totals(each)]
             for each in self._problem.resources
         }
-        more = [f"and {len(self._passed) - _LISTED:,} more"] * (len(self._passed) > _LISTED)
+        passed = self._passed[:_LISTED]
+        if len(self._passed) > _LISTED:
+            passed.append(f"and {len(self._passed) - _LISTED:,} more")
         return {
             "spend": {name: spend for name, (spend, _, _) in by_name.items()},
             "overruns": {name: x for name, (_, x, _) in by_name.items() if x},
             "adjustments": {name: x for name, (_, _, x) in by_name.items() if x},
-            "passed_by_reports": self._passed[:_LISTED] + more,
+            "passed_by_reports": passed,
             "removed": self._job.removed,
         }
 
@@ -117,7 +120,7 @@ class SpendAudit:
         more = kept[0] - counted[0]
         noisy = self._sums["noisy"][entry]
         if more < 0 or (whole and (more > noisy or kept[1] != counted[1])):
-            resolution = 10.0 ** self._resource(entry[1]).decimals
+            resolution = self._resource(entry[1]).resolution
             a, b = (figure((x - y) / resolution) for x, y in (counted, kept))
             self._find("mismatch", f"{self._title(*entry)}: decisions give {a}, the state {b}")
 
@@ -136,15 +139,16 @@ class SpendAudit:
         """Spend may pass a budget that was cut, if nothing was charged after the cut."""
         job = self._job
         name = resource.name
-        if any(edit[2] == name for edit in job.pending):
+        if any(edit.resource == name for edit in job.pending):
             return
         added, refunded = reported(resource, key)
         decided = charged - released - refunded
         spent = decided + added + overrun
-        text = f"{self._title(key, name)}: {spent / 10.0**resource.decimals!r} of {figure(limit)}"
+        text = f"{self._title(key, name)}: {resource.amount(spent)!r} of {figure(limit)}"
         stopped = key == LIFETIME and charged <= job.charged_at_edit.get(name, 0)
         # An adjustment is an edit, so any charge since the last edit had to allow for them all.
-        known = decided + added * (key == LIFETIME or (key, name) in self._informed)
+        informed = key == LIFETIME or (key, name) in self._informed
+        known = decided + added if informed else decided
         if key == LIFETIME and resource.paused and not stopped:
             self._find("overspent", f"{name} was charged while it was paused")
         elif known > resource.ticks(limit) and not stopped:

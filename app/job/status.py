@@ -22,11 +22,9 @@ def status_of(store: KafkaStore) -> dict[str, Any]:
     job = JobState.require(changelogs, store.topics)
     state = ShardState.total(changelogs, job.shards)
     problem = job.problem
-    engine = Engine(problem)
-    for saved in changelogs.entries("prices"):
-        engine.restore(usable_prices(saved, problem))
-    engine.clock["requests"] = state.decided
-    engine.ledger.load(state.books)
+    saved = next(iter(changelogs.entries("prices")), None)
+    learned = usable_prices(saved, problem) if saved else None
+    engine = Engine.from_totals(problem, state.books, state.decided, learned)
     pulse = next(iter(changelogs.entries("pulse")), {"running": False})
     offsets = state.offsets
     return {

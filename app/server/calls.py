@@ -10,14 +10,14 @@ from starlette.datastructures import Headers
 from starlette.types import Scope
 
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.base.native import MAX_NESTING, native
+from shadowprice.algos.model.edit import Edit
 from shadowprice.durable.facts import encode
 from shadowprice.durable.state import State
 from shadowprice.durable.store import Store
 from shadowprice.server.refusal import Refusal, unavailable
-from shadowprice.stream.base.named_batch import MAX_NESTING
 from shadowprice.stream.messages.control import with_infinities
 from shadowprice.stream.messages.json import Message, decode
-from shadowprice.stream.messages.native import native
 
 T = TypeVar("T")
 
@@ -67,10 +67,9 @@ class Calls:
         records = await self._change(lambda state, now: state.settle(events, now), len(events))
         return encode(records if many else records[0])
 
-    async def _edit(self, edit: dict[str, Any]) -> bytes:
-        parts = edit["edits"] if isinstance(edit.get("edits"), list) else [edit]
-        if edit.get("id") is None and any(isinstance(x, dict) and "adjust" in x for x in parts):
-            raise InputError("the edit: an adjustment needs an `id`, so that it is applied once")
+    async def _edit(self, message: dict[str, Any]) -> bytes:
+        edit = Edit.parse("the edit", message)
+        edit.require_id_to_adjust()
         answer = await self._change(lambda state, now: state.edit(edit, now))
         return encode(answer)
 

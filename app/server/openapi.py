@@ -1,27 +1,25 @@
-"""The OpenAPI description. What goes in is described from the types that check it."""
+"""The OpenAPI description. Its schemas come from the public types."""
 
-import dataclasses
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
-from shadowprice.algos.base import reasons
-from shadowprice.algos.core.settlement import EXTRAS
-from shadowprice.algos.model.edits import JOB_KEYS
-from shadowprice.algos.model.periods import PERIODS
-from shadowprice.algos.model.resource import KEYS, Resource
 from shadowprice.server.access import OPEN_PATHS
 from shadowprice.server.calls import JSON, MOST_MESSAGES
-from shadowprice.stream.messages.json import Message
+from shadowprice.stream.messages import types
 
 Schema = dict[str, Any]
 
-_TEXT = {"type": "string"}
-_NUMBER = {"type": "number"}
-_FLAG = {"type": "boolean"}
-_NAME = {"type": ["string", "integer"]}
-_NUMBER_OR_TEXT = {"type": ["number", "string"]}
+
+class _Post(NamedTuple):
+    summary: str
+    takes: type
+    gives: type
+    many: bool = False  # it takes lists too, and then gives one
+
+
+_REFERENCE = "#/components/schemas/{name}"
 _REFUSALS = {
     "400": "Bad input. Nothing has changed",
     "401": "The token is missing or wrong",
@@ -31,19 +29,19 @@ _REFUSALS = {
     "415": "An edit was not sent as application/json",
     "503": "Too many calls wait, or the disk takes no changes. Try again with the same id",
 }
-# By path: what it does, what it takes and what it gives, and whether it takes lists of those too.
 _POSTS = {
-    "/decide": (
-        "Decide requests. A recent id gets its decision again",
-        "Request",
-        "Decision",
-        True,
+    "/decide": _Post(
+        "Decide requests. A retry gets its decision again", types.Request, types.Decision, many=True
     ),
-    "/settle": ("Bill holds, in full or for another amount", "Settle", "Settlement", True),
-    "/void": ("Give holds back", "Void", "Settlement", True),
-    "/adjust": ("Add a signed amount to a resource's spend", "Adjustment", "Ack", False),
-    "/edit": ("Change, add or remove resources, or move the job's end", "Edit", "Ack", False),
-    "/explain": ("Say how a request would fare, and charge nothing", "Request", "Explained", False),
+    "/settle": _Post(
+        "Bill holds, in full or for another amount", types.Settle, types.Settlement, many=True
+    ),
+    "/void": _Post("Give holds back", types.Void, types.Settlement, many=True),
+    "/adjust": _Post("Add a signed amount to a resource's spend", types.Adjustment, types.Ack),
+    "/edit": _Post("Change, add or remove resources, or change the job", types.Edit, types.Ack),
+    "/explain": _Post(
+        "Say how a request would fare, and charge nothing", types.Request, types.Explained
+    ),
 }
 _GETS = {
     "/": ("The status, as a page", "text/html"),
@@ -60,104 +58,46 @@ def description() -> Schema:
     return {
         "openapi": "3.1.0",
         "info": {"title": "shadowprice", "version": version("shadowprice")},
-        "paths": {path: {"post": _post(path, *about)} for path, about in _POSTS.items()}
+        "paths": {path: {"post": _post(path, about)} for path, about in _POSTS.items()}
         | {path: {"get": _get(path, *about)} for path, about in _GETS.items()},
         "security": [{"token": []}, {}],
         "components": {
-            "schemas": _incoming() | _outgoing(),
+            "schemas": _schemas(),
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
     }
 
 
-def _post(path: str, summary: str, takes: str, gives: str, many: bool) -> Schema:
-    def content(name: str, listed: bool) -> Schema:
-        several = _list(_named(name)) | {"maxItems": MOST_MESSAGES}
-        return {JSON: {"schema": {"oneOf": [_named(name), several]} if listed else _named(name)}}
-
+def _post(path: str, post: _Post) -> Schema:
+    done = {"description": "Done", "content": _content(post.gives, post.many)}
     refusals = {
-        status: {"description": meaning, "content": content("Refusal", False)}
+        status: {"description": meaning, "content": _content(types.Refusal)}
         for status, meaning in _REFUSALS.items()
     }
     return {
         "operationId": path[1:],
-        "summary": summary,
-        "requestBody": {"required": True, "content": content(takes, many)},
-        "responses": {"200": {"description": "Done", "content": content(gives, many)}, **refusals},
+        "summary": post.summary,
+        "requestBody": {"required": True, "content": _content(post.takes, post.many)},
+        "responses": {"200": done, **refusals},
     }
 
 
+def _content(kind: type, many: bool = False) -> Schema:
+    one = {"$ref": _REFERENCE.format(name=kind.__name__)}
+    several = {"type": "array", "items": one, "maxItems": MOST_MESSAGES}
+    return {JSON: {"schema": {"oneOf": [one, several]} if many else one}}
+
+
 def _get(path: str, summary: str, kind: str) -> Schema:
-    schema = {"type": "object"} if kind == JSON else _TEXT
+    schema = {"type": "object"} if kind == JSON else {"type": "string"}
     answer = {"description": summary, "content": {kind: {"schema": schema}}}
     security: Schema = {"security": []} if path in OPEN_PATHS else {}
     return {"summary": summary, "responses": {"200": answer}, **security}
 
 
-def _incoming() -> dict[str, Schema]:
-    _, schemas = msgspec.json.schema_components([Message], ref_template=_named("{name}")["$ref"])
-    keys = schemas.pop("Message")["properties"]
-    del keys["_ignored_keys"]
-    settle, void, use = (keys.pop(key) for key in ("settle", "void", "use"))
-    # Times, and "inf" for no limit, are text.
-    kinds = {bool: _FLAG, str: _TEXT, str | None: _TEXT, int: {"type": "integer"}}
-    types: Schema = {field.name: field.type for field in dataclasses.fields(Resource)}
-    edit: Schema = {
-        key: kinds.get(types.get(key, float), _NUMBER_OR_TEXT) for key in (*KEYS, *JOB_KEYS)
-    }
-    adjustment: Schema = {
-        "id": _NAME,
-        "resource": _TEXT,
-        "adjust": _NUMBER,
-        "time": _NUMBER_OR_TEXT,
-    }
-    several = _list(_named("Edit"))
-    return schemas | {
-        "Request": _object("id options", **keys | {"user": _NAME}),
-        "Settle": _object("settle", settle=settle, use=use, time=keys["time"]),
-        "Void": _object("void", void=void, time=keys["time"]),
-        "Adjustment": _object("id resource adjust", **adjustment),
-        "Edit": _object("", **adjustment, **edit, add=_FLAG, remove=_FLAG, edits=several),
-    }
-
-
-def _outgoing() -> dict[str, Schema]:
-    windows = {period.name: _TEXT for period in PERIODS}
-    amounts = _list(_object("resource amount", resource=_TEXT, amount=_NUMBER, **windows))
-    lists = dict.fromkeys(("released", *EXTRAS), amounts) | {"ignored": _list(_TEXT)}
-    fate: Schema = {"option": _NAME, "reward": _NUMBER, "cost": {"type": ["number", "null"]}}
-    fates = _list(_object("option reward cost verdict", **fate, verdict=_TEXT, resource=_TEXT))
-    return {
-        "Decision": _object(
-            "request option",
-            request=_NAME,
-            option={"type": ["string", "integer", "null"]},
-            reward=_NUMBER,
-            use={"type": "object", "additionalProperties": _NUMBER},
-            reason={"enum": list(reasons.NAMES.values())},
-            explanation=fates,
-            **windows,
-        ),
-        "Explained": _object("request explanation", request=_NAME, explanation=fates),
-        "Settlement": _object("request outcome released", request=_TEXT, outcome=_TEXT, **lists),
-        "Ack": _object(
-            "ack status revision",
-            ack={"type": ["string", "null"]},
-            status={"const": "applied"},
-            revision={"type": "integer"},
-            warning=_TEXT,
-        ),
-        "Refusal": _object("cause", cause=_TEXT),
-    }
-
-
-def _object(required: str, /, **properties: Schema) -> Schema:
-    return {"type": "object", "required": required.split(), "properties": properties}
-
-
-def _list(items: Schema) -> Schema:
-    return {"type": "array", "items": items}
-
-
-def _named(name: str) -> Schema:
-    return {"$ref": f"#/components/schemas/{name}"}
+def _schemas() -> dict[str, Schema]:
+    bodies = [kind for post in _POSTS.values() for kind in (post.takes, post.gives)]
+    _, schemas = msgspec.json.schema_components([*bodies, types.Refusal], ref_template=_REFERENCE)
+    for strict in (types.Option, types.Edit):
+        schemas[strict.__name__]["additionalProperties"] = False
+    return schemas

@@ -1,9 +1,8 @@
 """The routes that only read. Those that take a while are plain functions, and so run in threads."""
 
 import time
-from collections import Counter
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
@@ -11,10 +10,7 @@ from prometheus_client.core import CounterMetricFamily, Metric
 from starlette.requests import Request
 from starlette.responses import Response
 
-from shadowprice.algos.base.arrays import Record
-from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.runtime.engine import Standing
-from shadowprice.durable.state import State
+from shadowprice.algos.runtime.local_processor import View
 from shadowprice.durable.store import Store
 from shadowprice.monitoring import metrics
 from shadowprice.monitoring.status import summary
@@ -27,20 +23,6 @@ _HEADERS = {
     "x-content-type-options": "nosniff",
     "x-frame-options": "DENY",
 }
-
-
-class _Seen(NamedTuple):
-    """Copies, so that decisions go on while they are put into words."""
-
-    problem: ProblemSpec
-    standing: Standing
-    clock: Record
-    counters: Counter[str]
-    reward: float
-    unbilled: dict[str, float]
-    programs: dict[str, int]
-    revision: int
-    retries: int
 
 
 class Views:
@@ -72,16 +54,17 @@ class Views:
         return Response(msgspec.json.encode(description()), 200, _HEADERS, JSON)
 
     def collect(self) -> Iterable[Metric]:
-        seen = self._store.read(self._seen)
+        seen = self._view()
         yield metrics.health_metric(self._store.healthy())
         yield CounterMetricFamily("shadowprice_commits", "Writes to the disk", self._store.commits)
-        yield CounterMetricFamily("shadowprice_retries", "Ids answered again", seen.retries)
+        retries = self._store.read(lambda state: state.retries)
+        yield CounterMetricFamily("shadowprice_retries", "Ids answered again", retries)
         yield from metrics.decision_metrics(seen.counters, seen.reward, seen.programs)
         now = float(max(seen.clock["now"], seen.clock["previous"]))
         yield from metrics.resource_metrics(seen.problem, seen.standing, seen.unbilled, now)
 
     def _status(self) -> dict[str, Any]:
-        seen = self._store.read(self._seen)
+        seen = self._view()
         return {
             "job": self._store.path.resolve().name,
             "running": True,
@@ -90,28 +73,10 @@ class Views:
             "unbilled": seen.unbilled,
         }
 
-    def _seen(self, state: State) -> _Seen:
-        local = state.dispatcher.local
-        standing = local.standing()
-        loop = local.engine.loop
-        clock = local.engine.clock.copy()
-        if state.on_wall_clock and local.problem.timed:
-            clock["now"] = clock["previous"] = time.time()
-        counters = state.counters()
-        counters.update(
-            requests=standing.requests, rejected=self.rejected, skipped_options=int(loop["skipped"])
-        )
-        return _Seen(
-            local.shared_problem(),
-            standing,
-            clock,
-            counters,
-            float(loop["reward"]),
-            dict(state.dispatcher.holds.billing.unbilled),
-            dict(local.programs),
-            state.revision,
-            state.retries,
-        )
+    def _view(self) -> View:
+        view = self._store.read(lambda state: state.view(time.time()))
+        view.counters["rejected"] = self.rejected
+        return view
 
 
 def _checked(well: bool) -> Response:

@@ -1,24 +1,23 @@
 """Load or compile a policy's kernels before any request has to wait for them."""
 
-import gc
 import math
 import time
 
 import numpy as np
 from numba.core import event
 
-from shadowprice.algos.base.batch import Batch
-from shadowprice.algos.core.holds import Holds
-from shadowprice.algos.core.ledger import ticks
-from shadowprice.algos.core.users import Users
-from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.sampler import Sampler
+from shadowprice.algos.runtime.warmup import (
+    REQUESTS,
+    freeze,
+    small_problem,
+    small_request,
+    warm_processor,
+)
 from shadowprice.cluster.sharding.dual import Dual
 from shadowprice.cluster.sharding.shard import Shard
 from shadowprice.stream.base.digests import digest
 from shadowprice.stream.messages.scan import scan
-
-_REQUESTS = 16
 
 
 class Compiles(event.Listener):  # type: ignore[misc]
@@ -43,28 +42,21 @@ class Compiles(event.Listener):  # type: ignore[misc]
 
 def warm(policy: str, programs: bool = True) -> None:
     """Take a few requests through a shard and a dual of their own, and a sampler too if asked."""
-    settings = {"policy": policy, "horizon": 2 * _REQUESTS}
-    small = ProblemSpec("warming", settings, [("warming", "resource", 8.0)])
+    small = small_problem(policy)
     dual = Dual(small, [0])
     sampler = Sampler(policy)
     shard = Shard(small, dual, 0)
-    one = np.ones(1)
-    starts = np.arange(2)
-    batch = Batch(starts, one, starts, np.zeros(1, np.int32), one, np.full(1, np.nan))
-    for _ in range(_REQUESTS):
+    for number in range(REQUESTS):
+        batch = small_request(small, number)
         shard.decide(batch, np.zeros(1, np.int64))
         shard.exchange()
         sampler.add(batch)
         if programs and (request := dual.solve_request(0)):
             dual.apply(0, sampler.solve(small, request))
     dual.standing()
-    ticks(1.0, 1.0)
-    Holds().clock(one)
-    users = Users()
-    users.follow(small)
-    users.reserve(1)
+    # Holds, users and explanations have the same kernels under every policy, and this one's
+    # needs no program.
+    warm_processor("greedy", requests=1)
     digest("warming")
     scan([], {})
-    # The compiler leaves so many objects that each full collection would hold requests up.
-    gc.collect()
-    gc.freeze()
+    freeze()

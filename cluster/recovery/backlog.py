@@ -51,5 +51,7 @@ def describe(store: KafkaStore, offsets: Mapping[int, int], new: bool) -> None:
     if age_s < _OLD_S:
         log.info("%s", text)
     else:
-        cure = "--max-age answers old ones as stale" + ", and --from skips them in a new job" * new
+        cure = "--max-age answers old ones as stale"
+        if new:
+            cure += ", and --from skips them in a new job"
         log.warning("%s. Deciding them spends budget; %s", text, cure)

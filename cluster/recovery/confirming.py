@@ -5,7 +5,7 @@ import math
 from shadowprice.algos.model.adjustments import overdrawn, reported
 from shadowprice.algos.model.periods import LIFETIME, PERIODS, Period, period_of
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.cluster.recovery.job_state import JobState
+from shadowprice.cluster.recovery.job_state import JobState, PendingEdit
 from shadowprice.cluster.sharding.dual import Confirmation
 from shadowprice.stream.kafka.topics import Outgoing, Topics
 from shadowprice.stream.messages.control import acknowledgement
@@ -17,23 +17,35 @@ def confirm(
     """Retire the confirmed edits of a job. Give their resources, and their acknowledgements."""
     names = set()
     answers = []
-    notes = []
-    done = [edit for edit in job.pending if edit[1] <= confirmation.revision]
+    notes: list[str] = []
+    done = [edit for edit in job.pending if edit.revision <= confirmation.revision]
     job.pending = job.pending[len(done) :]
-    for identity, revision, name, caps, warnings in done:
-        if name is not None:
-            names.add(name)
-            resource = job.problem.resources[at := job.problem.index[name]]
-            job.charged_at_edit[name] = charged = int(confirmation.charged[at])
-            if job.adjusted_at.get(name) == revision:
-                added, refunded = reported(resource, LIFETIME)
-                notes += overdrawn(resource, charged - confirmation.released[at] + added - refunded)
-            for period in (period for period in PERIODS if period.key in caps):
-                job.retire_cap(name, _latest(period, confirmation, job.problem), caps[period.key])
-        if identity is not None:
-            answers.append(acknowledgement(topics, identity, revision, "", warnings + notes))
+    for edit in done:
+        if edit.resource is not None:
+            names.add(edit.resource)
+            notes += _retire(job, edit.resource, edit, confirmation)
+        if edit.id is not None:
+            answers.append(
+                acknowledgement(topics, edit.id, edit.revision, "", edit.warnings + notes)
+            )
             notes = []
     return names, answers
+
+
+def _retire(job: JobState, name: str, edit: PendingEdit, confirmation: Confirmation) -> list[str]:
+    """Note how a resource stood when its edit was confirmed. Give the warnings that this shows."""
+    at = job.problem.index[name]
+    resource = job.problem.resources[at]
+    charged = job.charged_at_edit[name] = int(confirmation.charged[at])
+    for period in PERIODS:
+        if period.key in edit.former_caps:
+            last_window = _latest(period, confirmation, job.problem)
+            job.retire_cap(name, last_window, edit.former_caps[period.key])
+    if job.adjusted_at.get(name) != edit.revision:
+        return []
+    added, refunded = reported(resource, LIFETIME)
+    spend = charged - int(confirmation.released[at]) + added - refunded
+    return overdrawn(name, resource.amount(spend))
 
 
 def _latest(period: Period, confirmation: Confirmation, problem: ProblemSpec) -> int:

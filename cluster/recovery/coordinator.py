@@ -6,16 +6,17 @@ import time
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.ledger import CHARGED, CLOSED
 from shadowprice.algos.core.policy import Arrays
-from shadowprice.algos.model.edits import Change, carry_over, uncounted
+from shadowprice.algos.model.edit import Edit
+from shadowprice.algos.model.edits import Change, Moment
 from shadowprice.algos.model.periods import LIFETIME
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
+from shadowprice.algos.model.refiling import Refiled, carry_over
 from shadowprice.algos.policies.registry import make_policy
 from shadowprice.algos.runtime.engine import learned_of
 from shadowprice.cluster.recovery import job_state
@@ -34,7 +35,7 @@ from shadowprice.cluster.sharding.dual import Confirmation
 from shadowprice.stream.base.digests import digest
 from shadowprice.stream.kafka.changelog import Changelogs, Record
 from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing
-from shadowprice.stream.messages.control import acknowledgement, decode_edit
+from shadowprice.stream.messages.control import acknowledgement, decode_edit, pop_id
 from shadowprice.stream.messages.decode import Rejection
 from shadowprice.stream.messages.encode import rejection
 from shadowprice.stream.messages.framing import cause_of
@@ -64,9 +65,9 @@ class Coordinator:
         self.sample = next((Batch(**each) for each in changelogs.entries("sample")), None)
         old = JobState.read(changelogs)
         now = self._now(time.time()) if old and old.shards else -math.inf
-        live = _carried(old, filed, now)
+        refiled = _carried(old, filed, now)
         self.job = job = old or JobState(filed.stored(), filed.stored())
-        job.run = job.run + 1
+        job.run += 1
         job.writers = max(job.writers, shards)
         self._commit(self._changelog.snapshot(job.snapshot()))
         # 2. Fence every shard, so that what is read next is final.
@@ -81,16 +82,12 @@ class Coordinator:
             }
         # 3. Take up the file's changes, drop what has been removed, and deal the partitions out
         # again, in one commit.
+        live = refiled.problem
         changed = [new for new in live.resources if new != (job.problem.get(new.name) or new)]
-        for warning in uncounted(job.problem, changed, now):
-            log.warning("%s: %s", filed.place, warning)
         job.follow(live, changed)
         charged, released, _ = total.page(LIFETIME, len(live.names)).T
-        _, answers = confirm(
-            self._store.topics,
-            job,
-            Confirmation(job.revision, charged, released, tuple(total.books), now),
-        )
+        confirmation = Confirmation(job.revision, charged, released, tuple(total.books), now)
+        _, answers = confirm(store.topics, job, confirmation)
         records = self._drop_removed(total)
         if shards == job.shards and len(job.problem.names) == len(live.names):
             states = [ShardState.read(changelogs, shard) for shard in range(shards)]
@@ -104,6 +101,7 @@ class Coordinator:
         job.filed = filed.stored()
         self._history = job.problem.history
         self._commit([*records, *self._changelog.snapshot(job.snapshot())], answers)
+        refiled.say(filed.place)
 
     def _drop_removed(self, total: ShardState) -> list[Record]:
         """Give up the positions of removed resources that hold nothing. No shard is running."""
@@ -182,10 +180,11 @@ class Coordinator:
             job.control_offset = record.offset + 1
             identity = _nameless(record)
             try:
-                if (edit := decode_edit(record.value)) is not None:
-                    given = edit.pop("id", None)
-                    identity = identity if given in (None, "") else str(given)
-                    names |= self._apply(job, identity, edit, record, adjusted)
+                if (message := decode_edit(record.value)) is not None:
+                    given = pop_id(message)
+                    identity = given or identity
+                    edit = Edit.parse("the edit", message | {"id": given})
+                    names |= self._apply(job, identity, edit, record.timestamp / 1000, adjusted)
             except Exception as error:
                 cause = cause_of(error)
                 log.warning("edit %s is rejected: %s", identity, cause)
@@ -194,35 +193,31 @@ class Coordinator:
         self._enact(job, names, answers, adjusted)
 
     def _apply(
-        self,
-        job: JobState,
-        identity: str,
-        edit: dict[str, Any],
-        record: ConsumerRecord,
-        adjusted: set[int],
+        self, job: JobState, identity: str, edit: Edit, sent: float, adjusted: set[int]
     ) -> set[str]:
+        """Apply an edit to a draft, unless its id is known. Give the resources that it changed."""
         mark = digest(identity)
-        sent = record.timestamp / 1000
         if identity in job.edit_ids or mark in self._adjusted or mark in adjusted:
-            job.pending.append([identity, job.revision, None, {}, [_REPEATED]])
+            job.acknowledge_later(identity, [_REPEATED])
             return set()
-        change = Change("the edit", job.problem, edit, self._now(-math.inf), sent, begun=True)
-        if change.adjusts and identity == _nameless(record):
-            raise InputError("the edit: an adjustment needs an `id`, so that it is applied once")
-        _refuse_reuse("the edit", job, change.resources)
+        moment = Moment(since=self._now(sent), dated=sent, past=self._now(-math.inf))
+        change = Change(job.problem, edit, moment)
+        edit.require_id_to_adjust()
+        _refuse_reuse(edit.place, job, change.resources)
         after = change.applied(job.problem)
         make_policy(after)
         job.follow(after, change.resources.values(), identity, change.warnings)
         job.edit_ids = [*job.edit_ids, identity][-_EDIT_IDS_KEPT:]
-        adjusted.update([mark] * change.adjusts)
-        log.info("edit %s: %s", identity, msgspec.json.encode(edit).decode()[:_LOGGED_CHARACTERS])
+        if edit.adjusts:
+            adjusted.add(mark)
+        log.info("edit %s: %s", identity, edit.to_json()[:_LOGGED_CHARACTERS])
         for warning in change.warnings:
             log.warning("edit %s: %s", identity, warning)
         return set(change.resources)
 
     def acknowledge(self, confirmation: Confirmation) -> None:
         """Answer the edits that every shard now follows."""
-        if any(revision <= confirmation.revision for _, revision, *_ in self.job.pending):
+        if any(edit.revision <= confirmation.revision for edit in self.job.pending):
             job = self.job.draft()
             self._enact(job, *confirm(self._store.topics, job, confirmation))
 
@@ -277,15 +272,15 @@ def usable_prices(saved: Mapping[str, Any], problem: ProblemSpec) -> Arrays:
     }
 
 
-def _carried(job: JobState | None, filed: ProblemSpec, now: float) -> ProblemSpec:
+def _carried(job: JobState | None, filed: ProblemSpec, now: float) -> Refiled:
     if job is None:
-        return filed
+        return Refiled(filed, [], [])
     place = "the job's problem"
     job.problem = restore_problem(place, job.live, now)
-    live = carry_over(job.problem, restore_problem(place, job.filed), filed, now)
-    _refuse_reuse(filed.place, job, live.index)
-    make_policy(live)  # the file's policy may not suit the live edits
-    return live
+    refiled = carry_over(job.problem, restore_problem(place, job.filed), filed, now)
+    _refuse_reuse(filed.place, job, refiled.problem.index)
+    make_policy(refiled.problem)  # the file's policy may not suit the live edits
+    return refiled
 
 
 def _refuse_reuse(place: str, job: JobState, names: Mapping[str, object]) -> None:

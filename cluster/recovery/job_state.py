@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from shadowprice.algos.base.errors import Failure
 from shadowprice.algos.model.periods import DAY, period_of
@@ -16,6 +16,24 @@ from shadowprice.stream.kafka.topics import Topics
 NAME = "job"
 _FORMER_CAPS_KEPT = 64
 _BY_RESOURCE = ("charged_at_edit", "former_caps", "user_cap_since", "adjusted_at")
+
+
+class PendingEdit(NamedTuple):
+    """What the shards have yet to confirm: one resource of an edit, or after those its id."""
+
+    id: str | None
+    revision: int
+    resource: str | None
+    former_caps: dict[str, float]  # those that the edit changed, as they were before
+    warnings: list[str]
+
+    @classmethod
+    def restored(cls, stored: Sequence[Any]) -> "PendingEdit":
+        """From its stored fields. Version 1 had only a daily cap, and no warnings."""
+        if len(stored) == len(cls._fields):
+            return cls(*stored)
+        identity, revision, resource, cap = stored
+        return cls(identity, revision, resource, {} if cap is None else {DAY.key: cap}, [])
 
 
 @dataclasses.dataclass
@@ -30,9 +48,7 @@ class JobState:
     revision: int = 0
     control_offset: int = 0
     edit_ids: list[str] = dataclasses.field(default_factory=list)  # the latest applied
-    # Edits that the shards have yet to confirm: id, revision, resource, the caps that the edit
-    # changed as they were before, and warnings. An edit of several resources has an entry for each.
-    pending: list[list[Any]] = dataclasses.field(default_factory=list)
+    pending: list[PendingEdit] = dataclasses.field(default_factory=list)
     # For the audit. By resource: what it had been charged when its last edit was confirmed, each
     # cap that it no longer has, after the last window in which it had it, the revision since
     # which its user cap has not been higher, and that of its last adjustment.
@@ -59,7 +75,7 @@ class JobState:
                 getattr(job, field).update(change.pop(field, {}))
             job = dataclasses.replace(job, **change)
         job.live["resources"] = list(resources.items())
-        job.pending = [edit if len(edit) > 4 else _migrated(*edit) for edit in job.pending]
+        job.pending = [PendingEdit.restored(each) for each in job.pending]
         return job
 
     @classmethod
@@ -96,9 +112,13 @@ class JobState:
                 self.user_cap_since[new.name] = self.revision
             if new.adjustments != old.adjustments:
                 self.adjusted_at[new.name] = self.revision
-            self.pending.append([None, self.revision, new.name, caps, []])
+            self.pending.append(PendingEdit(None, self.revision, new.name, caps, []))
         if identity is not None:
-            self.pending.append([identity, self.revision, None, {}, list(warnings)])
+            self.acknowledge_later(identity, warnings)
+
+    def acknowledge_later(self, identity: str, warnings: Sequence[str]) -> None:
+        """Have an edit answered once every shard follows the live problem."""
+        self.pending.append(PendingEdit(identity, self.revision, None, {}, list(warnings)))
 
     def drop(self, names: list[str], problem: ProblemSpec) -> None:
         """Forget all but the names of these resources, which the problem no longer has."""
@@ -130,28 +150,17 @@ class JobState:
 
     def change(self, names: set[str]) -> dict[str, Any]:
         """What edits and their confirmations can alter, for these resources."""
-        problem = self.problem
-        return {
+        positions = sorted(self.problem.index[name] for name in names)
+        change = {
             "revision": self.revision,
             "control_offset": self.control_offset,
             "edit_ids": self.edit_ids,
             "pending": self.pending,
             "settings": self.live["settings"],
-            "resources": [
-                self.live["resources"][at] for at in sorted(map(problem.index.__getitem__, names))
-            ],
+            "resources": [self.live["resources"][at] for at in positions],
             "counted_from": self.live["counted_from"],
-            **{
-                field: {
-                    name: getattr(self, field)[name] for name in names & getattr(self, field).keys()
-                }
-                for field in _BY_RESOURCE
-            },
         }
-
-
-def _migrated(
-    identity: str | None, revision: int, name: str | None, cap: float | None
-) -> list[Any]:
-    """A pending edit of version 1, which had only daily caps."""
-    return [identity, revision, name, {} if cap is None else {DAY.key: cap}, []]
+        for field in _BY_RESOURCE:
+            values = getattr(self, field)
+            change[field] = {name: values[name] for name in names & values.keys()}
+        return change

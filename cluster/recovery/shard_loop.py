@@ -29,7 +29,8 @@ _IDLE_POLL_S = 0.2
 _WAIT_S = 0.01
 _TRANSACTION_S = 0.25
 _TRANSACTION_RECORDS = 20_000
-_LEAST_ROOM, _FIRST_ROOM = 20, 250  # requests in a transaction
+_LEAST_ROOM = 20  # requests in a transaction
+_FIRST_ROOM = 250
 _PARTITIONS_EVERY_S = 3.0
 _GROUP_EVERY_S = 15.0
 _LAST_GROUP_S = 2.0
@@ -111,31 +112,13 @@ class ShardLoop:
         wait(filter(None, [self._showing]), _LAST_GROUP_S)
 
     def _step(self, stop: threading.Event) -> None:
-        transactional = self._transactional
+        """One transaction, with what comes before and after it."""
         began = time.monotonic()
         if began - self._listed_at > _PARTITIONS_EVERY_S:
             self._take_partitions()
         self._fill(0.0 if any(self._queues.values()) else _IDLE_POLL_S)
-        end = time.monotonic() + _TRANSACTION_S
-        room = self._room
         throttled_s = THROTTLE.total_s
-        while time.monotonic() < end and transactional.uncommitted < _TRANSACTION_RECORDS:
-            partition = self._next()
-            if partition is None and any(self._queues.values()):
-                self._await_turn(stop)
-                continue
-            if partition is None:
-                if not any(
-                    self._reader.behind((self._topic, at)) for at in self._queues
-                ) or not self._fill(0.0):
-                    break
-                continue
-            micro_batch = self._queues[partition].popleft()
-            sent = micro_batch.records[0].timestamp / 1000 if micro_batch.records else math.inf
-            self._backlog = time.time() - sent > _BACKLOG_S
-            transactional.process(partition, micro_batch, time.time() - self._assignment.max_age_s)
-            if (room := room - micro_batch.batch.size - len(micro_batch.rejections)) <= 0:
-                break
+        filled_by = self._decide_some(stop)
         if self._backlog and self._drained():
             self._backlog = False
             self._shard.exchange(drained=True)
@@ -147,9 +130,34 @@ class ShardLoop:
         # Growing by a quarter, the first to be throttled overshoots by a few seconds at most.
         if THROTTLE.total_s > throttled_s:
             self._room = max(self._room // 2, _LEAST_ROOM)
-        elif room <= 0:
-            self._room = max(self._room, micro_batch.batch.size) * 5 // 4
+        elif filled_by:
+            self._room = max(self._room, filled_by.batch.size) * 5 // 4
         self._exchange(at_once=False)
+
+    def _decide_some(self, stop: threading.Event) -> MicroBatch | None:
+        """Decide for one transaction. Give the micro-batch that used up its room, if one did."""
+        transactional = self._transactional
+        end = time.monotonic() + _TRANSACTION_S
+        room = self._room
+        while time.monotonic() < end and transactional.uncommitted < _TRANSACTION_RECORDS:
+            partition = self._next()
+            if partition is not None:
+                micro_batch = self._queues[partition].popleft()
+                self._process(partition, micro_batch)
+                room -= micro_batch.batch.size + len(micro_batch.rejections)
+                if room <= 0:
+                    return micro_batch
+            elif any(self._queues.values()):
+                self._await_turn(stop)
+            elif self._drained() or not self._fill(0.0):
+                break
+        return None
+
+    def _process(self, partition: int, micro_batch: MicroBatch) -> None:
+        now = time.time()
+        sent = micro_batch.records[0].timestamp / 1000 if micro_batch.records else math.inf
+        self._backlog = now - sent > _BACKLOG_S
+        self._transactional.process(partition, micro_batch, now - self._assignment.max_age_s)
 
     def _await_turn(self, stop: threading.Event) -> None:
         """Wait for earlier requests elsewhere. A backlog has many such turns, so none commits."""

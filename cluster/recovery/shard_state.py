@@ -14,6 +14,7 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Indices, Ints, grown
 from shadowprice.algos.base.errors import Failure
+from shadowprice.algos.core.counters import Counters
 from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.ledger import LEASE
 from shadowprice.algos.core.users import Users
@@ -103,7 +104,7 @@ class ShardState:
     owner: tuple[int, int] = (0, 0)  # run and incarnation
     memory: Memory = ALL_REMEMBERED
     reward: float = 0.0
-    counters: Counter[str] = dataclasses.field(default_factory=Counter)
+    counters: Counters = dataclasses.field(default_factory=Counters)
     partition_states: dict[int, PartitionState] = dataclasses.field(default_factory=dict)
     books: dict[int, Ints] = dataclasses.field(default_factory=dict)  # CHARGED to CLOSED
 
@@ -115,11 +116,9 @@ class ShardState:
             state.owner = tuple(entry["owner"])
             state.memory = stored_memory(entry)
             state.reward = entry["reward"]
-            state.counters = Counter(entry["counters"])
-            for partition, partition_state in entry["lanes"].items():
-                state.partition_states.setdefault(partition, PartitionState()).take_up(
-                    partition_state
-                )
+            state.counters = Counters(entry["counters"])
+            for partition, stored in entry["lanes"].items():
+                state.partition_states.setdefault(partition, PartitionState()).take_up(stored)
             for key, (at, counts) in entry["books"].items():
                 state.page(key, at.max(initial=-1) + 1)[at] = counts
         state.forget()

@@ -108,7 +108,7 @@ class TransactionalShard:
         explanation = None
         if micro_batch.explain and choice[0] != reasons.STALE:
             names = [msgspec.json.decode(name) for name in micro_batch.options.to_pylist()]
-            explanation = explain(engine, batch, choice[0], names)
+            explanation = explain(engine, batch, int(choice[0]), names, self.shard.all_leased)
         self._outbox += encoder.decisions(
             self.problem, partition, micro_batch, choice, explanation, revision
         )
@@ -116,7 +116,7 @@ class TransactionalShard:
         self._outbox += (rejection(self._topics, encoder.limit, x) for x in micro_batch.rejections)
         partition_state.offset = micro_batch.end
         self.state.reward += float(engine.loop["reward"]) - reward
-        counters.update(reasons.tally(choice))
+        counters.decided(choice)
         counters["requests"] += batch.size
         counters["rejected"] += len(micro_batch.rejections)
         counters["skipped_options"] += int(engine.loop["skipped"]) - skipped
@@ -147,7 +147,9 @@ class TransactionalShard:
         shard = self.shard
         done = 0
         while done < batch.size:
-            stride = max(shard.job_progress.stride, _STRIDE_WITHOUT_DUAL * shard.dual_away)
+            stride = shard.job_progress.stride
+            if shard.dual_away:
+                stride = max(stride, _STRIDE_WITHOUT_DUAL)
             if shard.unreported >= stride:
                 shard.exchange()
                 continue
@@ -185,7 +187,7 @@ class TransactionalShard:
                 )
             )
             partition_state.outcomes += 1
-            self.state.counters.update(outcome.counters())
+        self.state.counters.ended(outcomes)
 
     def commit(self) -> None:
         """One transaction: the decisions, and the state that they leave, offsets included."""

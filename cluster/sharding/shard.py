@@ -1,7 +1,8 @@
 """A shard: it decides requests within its leases, at the prices that the dual last sent."""
 
+import contextlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -84,29 +85,32 @@ class Shard:
         """
         engine = self.engine
         engine.prepare(batch)
-        books = {key: columns(engine.ledger.books[key]) for key in (LIFETIME, *self._windows())}
+        books = self._open_books()
         self._touch(books)
         reach = {key: self._reach(key, book) for key, book in books.items()}
         loans = 0
         while loans < _LOANS and (not self.dual_away or self.can_wait()):
-            engine.prepare(batch)
             undo = engine.undoer()
-            leases = {key: book[:, LEASE].copy() for key, book in books.items()}
-            for key, book in books.items():
-                book[:, LEASE] = np.maximum(leases[key], book[:, CHARGED] + reach[key])
-            count = engine.step(batch, choice)
-            needs = {}
-            for key, book in books.items():
-                book[:, LEASE] = leases[key]
-                checked = book[:, BUDGET] < UNLIMITED if key != LIFETIME else True
-                short = np.flatnonzero((book[:, CHARGED] > leases[key]) & checked)
-                needs[key] = short, book[short, CHARGED]
+            with _leased_further(books, reach):
+                count = engine.decide_prepared(batch, choice)
+            needs = {key: _beyond_lease(key, book) for key, book in books.items()}
             if not any(len(short) for short, _ in needs.values()):
                 return count
             undo()
             self._borrow(books, needs, reach)
-            loans += not self.dual_away
-        return engine.step(batch, choice)
+            if not self.dual_away:
+                loans += 1
+            engine.prepare(batch)
+        return engine.decide_prepared(batch, choice)
+
+    def all_leased(self) -> contextlib.AbstractContextManager[None]:
+        """Meanwhile, all that the job has left counts as this shard's."""
+        books = self._open_books()
+        return _leased_further(books, {key: self._reach(key, book) for key, book in books.items()})
+
+    def _open_books(self) -> dict[int, Ints]:
+        books = self.engine.ledger.books
+        return {key: columns(books[key]) for key in (LIFETIME, *self._windows())}
 
     def _windows(self) -> tuple[int, ...]:
         keys = self.engine.frame.windows["key"].tolist()
@@ -125,7 +129,9 @@ class Shard:
     def _borrow(self, books: dict[int, Ints], needs: Pages, reach: dict[int, Ints]) -> None:
         wants = {key: (at, need - books[key][at, CHARGED]) for key, (at, need) in needs.items()}
         self._send(wants)
-        for key, (at, need) in () if self.dual_away else needs.items():
+        if self.dual_away:
+            return
+        for key, (at, need) in needs.items():
             reach[key][at[books[key][at, LEASE] < need]] = 0
 
     def close(self, item: Item, released: int) -> None:
@@ -202,27 +208,27 @@ class Shard:
             self.unreported = 0
         self._number += 1
         return Report(
-            self.shard,
-            self.incarnation,
-            self._number,
-            self._answered,
-            whole,
-            self.revision,
-            self.committed_revision,
-            ledger.memory,
-            windows,
-            int(engine.clock["requests"]),
-            float(engine.clock["now"]),
-            self.waiting_at,
-            pages,
-            wants,
-            statistics,
+            shard=self.shard,
+            incarnation=self.incarnation,
+            number=self._number,
+            answered=self._answered,
+            whole=whole,
+            revision=self.revision,
+            committed_revision=self.committed_revision,
+            memory=ledger.memory,
+            windows=windows,
+            requests=int(engine.clock["requests"]),
+            now=float(engine.clock["now"]),
+            waiting_at=self.waiting_at,
+            counts=pages,
+            wants=wants,
+            statistics=statistics,
         )
 
     def _page_of(self, key: int, whole: bool, is_open: bool) -> tuple[Ints, Ints]:
         """What to report of a book. The lease on a window that it has left goes to the others."""
         book = columns(self.engine.ledger.books[key])
-        book[:, LEASE] = np.maximum(book[:, LEASE] * is_open, book[:, CHARGED])
+        book[:, LEASE] = np.maximum(book[:, LEASE] if is_open else 0, book[:, CHARGED])
         counts = book[:, :BUDGET].copy()
         committed = _page(self._committed, key, book[:, :LEASE])
         # A release counts once it is durable, and an overrun at once.
@@ -257,6 +263,26 @@ class Shard:
             engine.policy.adopt(grant.broadcast)
             self.job_progress = grant.job_progress
             engine.calendar.job_now = grant.job_progress.now
+
+
+@contextlib.contextmanager
+def _leased_further(books: dict[int, Ints], reach: dict[int, Ints]) -> Iterator[None]:
+    """Meanwhile, each lease has at least this much room."""
+    leases = {key: book[:, LEASE].copy() for key, book in books.items()}
+    for key, book in books.items():
+        book[:, LEASE] = np.maximum(leases[key], book[:, CHARGED] + reach[key])
+    yield
+    for key, book in books.items():
+        book[:, LEASE] = leases[key]
+
+
+def _beyond_lease(key: int, book: Ints) -> tuple[Ints, Ints]:
+    """The resources that are charged more than their leases, and their charges."""
+    beyond = book[:, CHARGED] > book[:, LEASE]
+    if key != LIFETIME:
+        beyond &= book[:, BUDGET] < UNLIMITED  # a window without a cap needs no lease
+    short = np.flatnonzero(beyond)
+    return short, book[short, CHARGED]
 
 
 def _calendar(problem: ProblemSpec) -> object:

@@ -12,7 +12,6 @@ from shadowprice.algos.base.batch import Batch, concatenate
 from shadowprice.stream.base.digests import digests
 
 MAX_MESSAGE_BYTES = 900_000
-MAX_NESTING = 32
 # Squares and sums of rewards and amounts must stay finite.
 MAX_NUMBER = 1e100
 

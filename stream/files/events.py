@@ -7,7 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 from datetime import tzinfo
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,18 +15,20 @@ from shadowprice.algos.base import validation
 from shadowprice.algos.base.arrays import Floats
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.settlement import Settlement
+from shadowprice.algos.model.edit import Edit
 from shadowprice.stream.base.text import read_text
-from shadowprice.stream.messages.control import decode_flat, with_infinities
+from shadowprice.stream.messages.control import decode_flat, pop_id, with_infinities
 from shadowprice.stream.messages.json import decode, to_settlement
 
 
-class Edit(NamedTuple):
-    """An edit, and its place in the file."""
+class TimedEdit(NamedTuple):
+    """An edit of the file. One that adjusts spend has an id, so that it happens only once."""
 
-    place: str
-    keys: dict[str, Any]
+    edit: Edit
     time: float
-    identity: str | None  # of one that adjusts spend, which must happen only once
+
+
+Event = Settlement | TimedEdit
 
 
 class Events:
@@ -43,7 +45,7 @@ class Events:
         self._next = next(self._events, None)
         self._now = -math.inf
 
-    def among(self, times: Floats) -> Iterator[tuple[int, Settlement | Edit]]:
+    def among(self, times: Floats) -> Iterator[tuple[int, Event]]:
         """The events that come before one of these requests, and the position of that one."""
         if self._next is None or not len(times):
             return
@@ -55,12 +57,12 @@ class Events:
             yield position, self._next[1]
             self._next = next(self._events, None)
 
-    def rest(self) -> Iterator[tuple[int, Settlement | Edit]]:
+    def rest(self) -> Iterator[tuple[int, Event]]:
         """The events after the last request."""
         return self.among(np.full(1, math.inf))
 
 
-def _read(name: str, text: str, zone: tzinfo) -> Iterator[tuple[float, Settlement | Edit]]:
+def _read(name: str, text: str, zone: tzinfo) -> Iterator[tuple[float, Event]]:
     seen: Counter[bytes] = Counter()
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         if line.strip():
@@ -68,30 +70,33 @@ def _read(name: str, text: str, zone: tzinfo) -> Iterator[tuple[float, Settlemen
             try:
                 yield _parse(place, line.strip().encode(), zone, seen)
             except InputError as error:
-                raise InputError(f"{place}: {error}") from None
+                placed = str(error).startswith(place)
+                raise InputError(error if placed else f"{place}: {error}") from None
 
 
-def _parse(
-    place: str, line: bytes, zone: tzinfo, seen: Counter[bytes]
-) -> tuple[float, Settlement | Edit]:
+def _parse(place: str, line: bytes, zone: tzinfo, seen: Counter[bytes]) -> tuple[float, Event]:
     try:
         message = decode(line, zone)
     except InputError:
         if b'"settle"' in line or b'"void"' in line:
             raise
-        keys = with_infinities(decode_flat(line))
-        validation.table("the edit", keys, keys, required=["time"])
-        given = keys.pop("id", None)
-        time = validation.instant("the edit", "time", keys.pop("time"), zone)
-        parts = keys["edits"] if isinstance(keys.get("edits"), list) else [keys]
-        adjustments = [part for part in parts if "adjust" in part]
-        for part in adjustments:
-            part.setdefault("time", time)
-        identity = str(given or _made_up_id(line, seen)) if adjustments else None
-        return time, Edit(place, keys, time, identity)
+        timed = _timed_edit(place, line, zone, seen)
+        return timed.time, timed
     if message.options is not None or message.time is None:
         raise InputError("expected a settlement or an edit, with a `time`")
     return math.floor(message.seconds()) + 1, to_settlement(message)
+
+
+def _timed_edit(place: str, line: bytes, zone: tzinfo, seen: Counter[bytes]) -> TimedEdit:
+    keys = with_infinities(decode_flat(line))
+    validation.table("the edit", keys, None, required=["time"])
+    identity = pop_id(keys)
+    time = validation.instant("the edit", "time", keys.pop("time"), zone)
+    for part in keys["edits"] if isinstance(keys.get("edits"), list) else [keys]:
+        if "adjust" in part:
+            part.setdefault("time", time)
+            identity = identity or _made_up_id(line, seen)
+    return TimedEdit(Edit.parse(place, keys | {"id": identity}), time)
 
 
 def _made_up_id(line: bytes, seen: Counter[bytes]) -> str:

@@ -12,11 +12,11 @@ import numpy as np
 
 from shadowprice.algos.base.batch import UNKNOWN
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.base.native import native
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.base.text import blocks
 from shadowprice.stream.base.unpack import File
 from shadowprice.stream.messages.json import Message, decode, to_requests
-from shadowprice.stream.messages.native import native
 from shadowprice.stream.tables.grouping import with_options
 from shadowprice.stream.tables.resource_index import ResourceIndex
 

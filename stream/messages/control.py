@@ -10,6 +10,7 @@ from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.model.resource import LIMITS
 from shadowprice.stream.base.named_batch import MAX_MESSAGE_BYTES
 from shadowprice.stream.kafka.topics import Outgoing, Topics
+from shadowprice.stream.messages.calls import without_infinities
 from shadowprice.stream.messages.framing import payload
 
 # JSON has no infinity, so these keys take the text "inf" for no limit.
@@ -20,25 +21,24 @@ _LONGEST_TEXT = 1000
 
 
 def decode_edit(value: bytes | None) -> dict[str, Any] | None:
-    """An edit, or None for one of the job's own answers."""
+    """The message of an edit, or None for one of the job's own answers."""
     message = decode_flat(value)
     return None if "ack" in message else with_infinities(message)
 
 
+def pop_id(message: dict[str, Any]) -> str | None:
+    """Take the id out of an edit of the control topic or of a file. Any plain value will do."""
+    given = message.pop("id", None)
+    return None if given is None or given == "" else str(given)
+
+
 def with_infinities(edit: Mapping[str, Any]) -> dict[str, Any]:
     """The edit, or list of `edits`, with "inf" read as no limit."""
-    return _replaced(edit, "inf", math.inf)
-
-
-def without_infinities(edit: Mapping[str, Any]) -> dict[str, Any]:
-    """The reverse, which JSON can carry."""
-    return _replaced(edit, math.inf, "inf")
-
-
-def _replaced(edit: Mapping[str, Any], old: object, new: object) -> dict[str, Any]:
-    result = {**edit, **{key: new for key in _UNBOUNDED if edit.get(key) == old}}
-    if isinstance(edits := edit.get("edits"), list):
-        result["edits"] = [_replaced(x, old, new) if isinstance(x, Mapping) else x for x in edits]
+    result = {**edit, **{key: math.inf for key in _UNBOUNDED if edit.get(key) == "inf"}}
+    if isinstance(edit.get("edits"), list):
+        result["edits"] = [
+            with_infinities(each) if isinstance(each, Mapping) else each for each in edit["edits"]
+        ]
     return result
 
 

@@ -4,9 +4,7 @@ Each has the header `source`, `PARTITION:OFFSET` of the record that it answers.
 """
 
 import base64
-import functools
 from collections.abc import Iterator
-from datetime import tzinfo
 from itertools import accumulate, islice
 from typing import Any
 
@@ -15,15 +13,14 @@ import numpy as np
 import pyarrow as pa
 
 from shadowprice.algos.base import reasons
-from shadowprice.algos.base.arrays import Floats, Ints
-from shadowprice.algos.core.settlement import Item, Outcome
-from shadowprice.algos.model.periods import label, period_of, windows_at
+from shadowprice.algos.base.arrays import Ints
+from shadowprice.algos.core.settlement import Outcome
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.kafka.topics import Outgoing, Topics
+from shadowprice.stream.messages.answers import settlement, window_columns, window_labels
 from shadowprice.stream.messages.arrow import CONTENT_TYPE, answers_table, write_message
 from shadowprice.stream.messages.decode import MicroBatch, Rejection
-from shadowprice.stream.messages.json import Message
 from shadowprice.stream.messages.sizes import DEFAULT_LIMIT_BYTES, OVERHEAD_BYTES
 
 _encode = msgspec.json.Encoder().encode
@@ -31,56 +28,6 @@ _ARROW_BYTES = 800_000
 _QUOTED_BYTES = 150_000
 _CAUSE_CHARACTERS = 2000
 _ESCAPE_BYTES = 6  # the most that a character takes in JSON
-
-
-def decision(message: Message, option: int) -> dict[str, Any]:
-    """The answer to a request, given the position of its chosen option or else the reason."""
-    if option < 0 or message.options is None:
-        return {"request": message.id, "option": None, "reason": reasons.NAMES[option]}
-    chosen = message.options[option]
-    return {"request": message.id, "option": chosen.id, "reward": chosen.reward, "use": chosen.use}
-
-
-def window_labels(problem: ProblemSpec, time: float) -> dict[str, str]:
-    """By the name of each period with caps, the window in which a request of this time counts."""
-    return _labels(windows_at(problem.periods, time, problem.zone), problem.zone)
-
-
-@functools.lru_cache(64)
-def _labels(windows: tuple[int, ...], zone: tzinfo) -> dict[str, str]:
-    return {period_of(key).name: label(key, zone) for key in windows}
-
-
-def window_columns(problem: ProblemSpec, times: Floats) -> Iterator[tuple[str, pa.Array]]:
-    """`window_labels` for many requests."""
-    for period in problem.periods:
-        keys, which = np.unique(period.windows(times, problem.zone), return_inverse=True)
-        labels = pa.array([label(key, problem.zone) for key in keys.tolist()], pa.string())
-        yield period.name, labels.take(which)
-
-
-def settlement(problem: ProblemSpec, outcome: Outcome) -> dict[str, Any]:
-    """The record of what became of a hold, or of an event. It lists only the extras that it has."""
-    released = [_entry(problem, item) for item in outcome.released]
-    record: dict[str, Any] = {"request": outcome.request, "outcome": outcome.outcome}
-    record["released"] = released
-    if outcome.overrun:
-        record["overrun"] = [_entry(problem, item) for item in outcome.overrun]
-    for key, pairs in (("clipped", outcome.clipped), ("not_held", outcome.not_held)):
-        if pairs:
-            record[key] = [{"resource": name, "amount": amount} for name, amount in pairs]
-    if outcome.ignored:
-        record["ignored"] = list(outcome.ignored)
-    return record
-
-
-def _entry(problem: ProblemSpec, item: Item) -> dict[str, Any]:
-    resource = problem.resources[item.resource]
-    entry = {"resource": resource.name, "amount": item.ticks / 10.0**resource.decimals}
-    if not problem.has_caps:
-        return entry
-    capped = tuple(key for key in item.windows if period_of(key) in problem.periods)
-    return entry | _labels(capped, problem.zone)
 
 
 class RecordEncoder:
@@ -107,7 +54,9 @@ class RecordEncoder:
 
         Under any cap, each names the oldest revision of the problem that it may have followed.
         """
-        more = [("revision", b"%d" % revision)] * (problem.has_caps or problem.has_user_caps)
+        more = []
+        if problem.has_caps or problem.has_user_caps:
+            more.append(("revision", b"%d" % revision))
         topic = self._topics.decisions
         target = partition % self._partitions
         batch = micro_batch.batch
@@ -126,8 +75,9 @@ class RecordEncoder:
             record.key or f"{request}".encode()
             for record, request in zip(records, micro_batch.requests, strict=True)
         ]
-        for at in np.flatnonzero(choice >= 0).tolist() if problem.has_caps else ():
-            answers[at] |= window_labels(problem, batch.time.item(at))
+        if problem.has_caps:
+            for at in np.flatnonzero(choice >= 0).tolist():
+                answers[at] |= window_labels(problem, batch.time.item(at))
         if explanation is not None:
             room = self.limit - OVERHEAD_BYTES - len(keys[0]) - len(_encode(answers[0]))
             answers[0] |= _fitted(explanation, room)
@@ -165,7 +115,8 @@ class RecordEncoder:
         """The `number`th outcome of a partition. An expiry answers no record, so has no source."""
         value = settlement(problem, outcome)
         headers = [("sequence", b"%d:%d" % (partition, number))]
-        headers += [] if offset is None else [_source(partition, offset)]
+        if offset is not None:
+            headers.append(_source(partition, offset))
         key = outcome.request.encode()
         return Outgoing(self._topics.settlements, None, key, _encode(value), headers)
 

@@ -14,15 +14,14 @@ import pyarrow as pa
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.batch import EARLIEST, LATEST, MAX_OPTIONS, UNKNOWN, Batch, offsets
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.base.native import MAX_NESTING, native
 from shadowprice.algos.core.settlement import Settlement
 from shadowprice.stream.base.digests import digest
 from shadowprice.stream.base.named_batch import (
     MAX_MESSAGE_BYTES,
-    MAX_NESTING,
     MAX_NUMBER,
     NamedBatch,
 )
-from shadowprice.stream.messages.native import native
 
 Name = Annotated[str, msgspec.Meta(min_length=1)] | int
 Amount = Annotated[float, msgspec.Meta(ge=0, le=MAX_NUMBER)]
@@ -162,10 +161,16 @@ def _user(given: object) -> str | int | bool:
     return user if type(user) in (str, int) else False
 
 
+def require_sound_user(message: Message) -> None:
+    """For a job with user caps. No other minds what a request's `user` is."""
+    if message.user is False:
+        raise InputError("`user` must be text or a whole number")
+
+
 def user_of(message: Message, capped: bool) -> int:
     """The digest of a checked request's user, for a job that has user caps or has none."""
-    if message.user is False and capped:
-        raise InputError("`user` must be text or a whole number")
+    if capped:
+        require_sound_user(message)
     return digest(None if message.user is False else message.user)
 
 

@@ -28,7 +28,7 @@ _RELEASE_BYTES = 200  # of a use in a hold's outcome, besides its name
 def check_json(message: Message, key: bytes | None, problem: ProblemSpec, limit: int) -> None:
     """The id is both the key and a field of an answer."""
     name = len(msgspec.json.encode([message.id, message.settle, message.void]))
-    released = _RELEASE_BYTES * problem.has_holds
+    released = _RELEASE_BYTES if problem.has_holds else 0
     options = (len(msgspec.json.encode(x)) + released * len(x.use) for x in message.options or ())
     bills = len(msgspec.json.encode(message.use)) + _RELEASE_BYTES * len(message.use or ())
     _require(max(len(key or b""), name) + name + max(options, default=bills), limit)

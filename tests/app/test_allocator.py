@@ -40,6 +40,7 @@ def test_the_public_names_are_these():
     assert set(shadowprice.__all__) == {
         *("Allocator", "DurableAllocator", "Failure", "InputError", "Problem", "optimum", "replay"),
         *("tangent_constraints", "tangent_objective"),
+        *("Decision", "Explanation", "Option", "Reading", "Request", "ResourceKeys", "Settlement"),
     }
 
 
@@ -184,12 +185,12 @@ def test_a_saved_allocator_of_format_two_opens_whole():
     one = Allocator.load(SAMPLES / "allocator-2.bin")
     assert (one.spend, one.held, one.reward) == ({"x": 3.5, "y": 2.5}, {"x": 2, "y": 0}, 3)
     assert (one.prices["y"], one.unbilled) == (0, {"y": 0.25})
-    assert one._local.engine.learned()["hours.requests"].sum() == 3
+    assert one._processor.decider.engine.learned()["hours.requests"].sum() == 3
     assert not wins(one, time=NOON, user="ann")
     assert (one.void("open"), wins(one, 2.5, time=NOON, user="ann")) == ("voided", True)
     later = ((1, 0), (2.5, 60), (0.5, 120))
     assert [wins(one, x, resource="y", time=NOON + at) for x, at in later] == [False, True, False]
-    assert one._local.problem.history.weight == 0.5
+    assert one._processor.problem.history.weight == 0.5
 
 
 def test_a_saved_allocator_of_format_one_opens_whole():

@@ -106,7 +106,7 @@ def test_adjustments_take_bounded_room():
     for hour in range(24 * 40):
         wins(one, NOON + 3600 * hour)
         one.adjust("x", -1)
-    assert len(one._local.problem.resources[0].adjustments) < 90
+    assert len(one._processor.problem.resources[0].adjustments) < 90
     assert one.spend == {"x": 0}
 
 
@@ -228,7 +228,7 @@ def test_what_is_accepted_can_be_saved_and_opened(keys, settings, tmp_path):
     wins(one, NOON, 0.25, user="ann")
     one.save(tmp_path / "saved")
     again = Allocator.load(tmp_path / "saved")
-    assert (again.spend, again._local.problem.resources) == (
+    assert (again.spend, again._processor.problem.resources) == (
         one.spend,
-        one._local.problem.resources,
+        one._processor.problem.resources,
     )

@@ -198,7 +198,7 @@ def test_memory_follows_the_users_of_the_span():
     log |= {"time": [NOON + at for at in numbers], "user": [f"u{at // 2}" for at in numbers]}
     one.decide_batch(pd.DataFrame(log))
     assert one.spend == {"x": 100_000}
-    assert sum(array.nbytes for array in one._local.engine.users.table) < 2_000_000
+    assert sum(array.nbytes for array in one._processor.decider.engine.users.table) < 2_000_000
 
 
 def test_no_user_id_is_saved_or_logged(tmp_path, caplog):

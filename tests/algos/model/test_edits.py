@@ -3,7 +3,8 @@ import math
 import pytest
 
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.model.edits import apply_edit, carry_over
+from shadowprice.algos.model.edits import apply_edit
+from shadowprice.algos.model.refiling import carry_over
 from tests.cluster.recovery.memory_job import problem
 
 FILED = problem({"a": {"budget": 10, "daily_cap": 2}, "b": 5})
@@ -35,6 +36,6 @@ def test_a_bad_edit_is_refused_with_its_cause(edit, cause):
 
 def test_a_file_overrides_a_live_edit_only_in_the_keys_that_it_changes():
     live = apply_edit("edit", FILED, {"resource": "a", "budget": 4, "daily_cap": 3})
-    carried = carry_over(live, FILED, problem({"b": 6, "a": 10}, horizon=7))
+    carried = carry_over(live, FILED, problem({"b": 6, "a": 10}, horizon=7)).problem
     assert [(x.budget, x.daily_cap) for x in carried.resources] == [(4, math.inf), (6, math.inf)]
     assert carried.horizon == 7

@@ -4,8 +4,9 @@ import pandas as pd
 import pytest
 
 from shadowprice import Allocator, InputError, Problem
-from shadowprice.algos.model.edits import apply_edit, carry_over
+from shadowprice.algos.model.edits import apply_edit
 from shadowprice.algos.model.problem import restore_problem
+from shadowprice.algos.model.refiling import carry_over
 
 
 def spec(keys=None, **settings):
@@ -29,7 +30,9 @@ def test_an_edit_or_a_changed_file_replaces_the_end_with_a_last_day():
     filed = spec({"end": "2026-03-01T12:00"}, end="2026-03-02T12:00")
     live = apply_edit("edit", filed, {"resource": "a", "last_day": "2026-03-31"})
     live = apply_edit("edit", live, {"last_day": "2026-04-30"})
-    refiled = carry_over(filed, filed, spec({"last_day": "2026-03-31"}, last_day="2026-04-30"))
+    refiled = carry_over(
+        filed, filed, spec({"last_day": "2026-03-31"}, last_day="2026-04-30")
+    ).problem
     for each in (live, refiled):
         assert (each.resources[0].end, each.end) == (utc(2026, 4, 1), utc(2026, 5, 1))
 

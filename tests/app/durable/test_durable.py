@@ -370,7 +370,7 @@ def test_with_a_history_the_first_requests_have_the_librarys_prices(tmp_path):
     requests = [request(at, (0.2, {"x": 1})) for at in range(4)]
     with DurableAllocator(tmp_path, problem) as one:
         answers = one.decide_many(requests)
-        assert not one._store.read(lambda state: state.dispatcher.local.waits)
+        assert not one._store.read(lambda state: state.processor.decider.waits)
     assert answers == list(map(Allocator(problem).decide, requests))
     assert answers[-1]["reason"] == "priced_out"
 

@@ -12,7 +12,7 @@ from tests.cluster.ray.scenarios import decide, drained, living, request, send
 from tests.jobs import wait_for
 
 ROOT = Path(__file__).parents[3]
-RELEASES = ["fc05ee7"]
+RELEASES = ["fc05ee7", "62cffe4"]
 PROBLEM = """
 horizon = 40000
 [resources]

@@ -40,7 +40,7 @@ def test_version_1_opens_whole():
     ]
     assert job.problem.names == ["a", "b", "c"]
     assert job.edit_ids == ["cap", "add", "pause"]
-    assert job.pending == [["pause", 4, "b", {}, []]]
+    assert job.pending == [("pause", 4, "b", {}, [])]
     assert job.former_caps == {"a": [[FIRST, 5]]}
     assert job.charged_at_edit == {"a": 3_000_000, "c": 0}
     assert {key: counts.tolist() for key, counts in state.books.items()} == {

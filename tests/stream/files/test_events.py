@@ -10,7 +10,7 @@ REFUND, OTHER = (f'{{"time": 5, "resource": "a", "adjust": {amount}}}' for amoun
 def test_an_adjustment_without_an_id_keeps_its_identity_when_lines_are_added(tmp_path):
     def identities(*lines):
         (tmp_path / "events").write_text("\n".join(lines))
-        return [edit.identity for _, edit in Events(tmp_path / "events", UTC, None).rest()]
+        return [timed.edit.id for _, timed in Events(tmp_path / "events", UTC, None).rest()]
 
     before, after = identities(REFUND, REFUND), identities(OTHER, "", REFUND, REFUND, REFUND)
     assert after[1:3] == before

@@ -11,8 +11,8 @@ from uuid import UUID
 import numpy as np
 
 from shadowprice.algos.base.errors import InputError
-from shadowprice.stream.base.named_batch import MAX_NESTING
 
+MAX_NESTING = 32
 _AS_IS = frozenset({float, bool, type(None)})
 
 

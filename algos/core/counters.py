@@ -1,0 +1,39 @@
+"""What became of requests, events and holds. Every host counts them under the same names."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from shadowprice.algos.base.arrays import Ints
+from shadowprice.algos.base.reasons import NAMES
+from shadowprice.algos.core.settlement import EXTRAS, Outcome
+
+CHOSEN = "chosen"
+
+
+class Counters(Counter[str]):
+    """The names are those of a status's `counts`."""
+
+    @property
+    def requests(self) -> int:
+        """How many have been answered."""
+        return self[CHOSEN] + sum(self[reason] for reason in NAMES.values())
+
+    def decided(self, choice: Ints) -> None:
+        """Count requests, by whether each got an option or else by its reason."""
+        for code, count in enumerate(np.bincount(np.maximum(-choice, 0)).tolist()):
+            if count:
+                self[NAMES.get(-code, CHOSEN)] += count
+
+    def decided_one(self, option: int) -> None:
+        """`decided`, for one request."""
+        self[NAMES.get(option, CHOSEN)] += 1
+
+    def ended(self, outcomes: Iterable[Outcome]) -> None:
+        """Count what became of holds and of events."""
+        for outcome in outcomes:
+            self[f"holds_{outcome.outcome}"] += 1
+            for extra in EXTRAS:
+                if getattr(outcome, extra):
+                    self[f"settlements_{extra}"] += 1

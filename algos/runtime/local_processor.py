@@ -1,0 +1,203 @@
+"""The processor of one allocator. It can also explain, be captured, and book what was decided."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from shadowprice.algos.base.arrays import Floats, Ints, Record
+from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.core.counters import Counters
+from shadowprice.algos.core.ledger import ticks
+from shadowprice.algos.core.loop import Frame
+from shadowprice.algos.model.edit import Edit
+from shadowprice.algos.model.edits import Change, Moment
+from shadowprice.algos.model.periods import DAY
+from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.model.refiling import carry_over
+from shadowprice.algos.runtime.engine import Standing
+from shadowprice.algos.runtime.explanation import explain
+from shadowprice.algos.runtime.local import Capture, LocalAllocator
+from shadowprice.algos.runtime.processor import Processor, Receipt
+
+
+class View(NamedTuple):
+    """Copies, so that decisions go on while they are put into words."""
+
+    problem: ProblemSpec
+    standing: Standing
+    clock: Record
+    counters: Counters
+    reward: float
+    unbilled: dict[str, float]
+    programs: dict[str, int]
+    revision: int
+
+
+class LocalProcessor(Processor[LocalAllocator]):
+    """Unlike in a replay, a resource that is removed gives up its position at once."""
+
+    def __init__(self, decider: LocalAllocator) -> None:
+        super().__init__(decider)
+        self._choice = np.zeros(1, np.int64)
+        self._quick: Callable[[Frame, Batch, Ints], int] | None = None
+
+    @classmethod
+    def begin(cls, problem: ProblemSpec) -> Self:
+        """One that has decided nothing."""
+        return cls(LocalAllocator(problem))
+
+    @classmethod
+    def restore(cls, place: str, captured: Mapping[str, Any], version: int) -> Self:
+        """One that goes on from what `capture` gave, in this version of the stored format."""
+        processor = cls(LocalAllocator.restore(place, captured, version))
+        processor.holds.load(captured["holds"])
+        processor.receipts = {each[0]: Receipt(*each) for each in captured.get("receipts", ())}
+        return processor
+
+    def capture(self) -> Capture:
+        """A copy of all that later decisions depend on, which another thread may write out."""
+        return self.decider.capture() | {"holds": self.holds.stored()}
+
+    def decide_quickly(self, batch: Batch) -> int | None:
+        """The option or the reason for one request, or None if it needs `play`.
+
+        The loop declines a request that opens a window, or at which a program is due. One that is
+        decided here must be shown to `sample` before the next `play`, `edit` or `capture`.
+        """
+        engine = self.decider.engine
+        if engine.problem.has_holds:
+            return None
+        if self._quick is None:
+            self._quick = engine.policy.decider(engine.frame, batch, self._choice)
+        if not self._quick(engine.frame, batch, self._choice):
+            return None
+        engine.warn()
+        option: int = self._choice.item()
+        self.counters.decided_one(option)
+        return option
+
+    def sample(self, batch: Batch) -> None:
+        """Show the sampler requests that were decided quickly."""
+        self.decider.sampler.add(batch)
+
+    def explain(self, batch: Batch, names: Sequence[str | int]) -> list[dict[str, Any]]:
+        """Each option's fate, as if this one request were decided. It leaves no trace."""
+        engine = self.decider.engine
+        with engine.rehearsal(batch):
+            engine.step(batch, self._choice)
+            return self.explain_latest(batch, self._choice.item(), names)
+
+    def explain_latest(
+        self, batch: Batch, option: int, names: Sequence[str | int]
+    ) -> list[dict[str, Any]]:
+        """Each option's fate, for the one request that has just been decided."""
+        return explain(self.decider.engine, batch, option, names)
+
+    @contextlib.contextmanager
+    def booking(self) -> Iterator[None]:
+        """Meanwhile a request takes its only option if that fits, and nothing is learned."""
+        self._quick = None
+        with self.decider.without_policy():
+            yield
+        self._quick = None
+
+    def force(self, reward: float, use: Mapping[str, float], time: float, wall: float) -> None:
+        """Book an option that was once chosen and no longer fits, as adjustments."""
+        self.decider.engine.loop["reward"] += reward
+        for name, amount in use.items():
+            resource = self.problem.resources[self.problem.index[name]]
+            charged = resource.amount(ticks(amount, resource.resolution))
+            edit = Edit.parse("the journal", {"resource": name, "adjust": charged, "time": time})
+            self._enact(edit.place, Change(self.problem, edit, self._moment(wall)))
+
+    def refile(self, before: ProblemSpec, filed: ProblemSpec) -> None:
+        """Carry on under a problem file that was once `before`."""
+        refiled = carry_over(self.problem, before, filed, self.now)
+        self.decider.follow(refiled.problem)
+        self._quick = None
+        self.revision += 1
+        refiled.say(filed.place)
+
+    def _moment(self, wall: float) -> Moment:
+        clock = self.decider.engine.clock
+        now = float(clock["now"])
+        latest = float(max(now, clock["previous"]))
+        # Requests whose times are far from the wall clock's are a simulation or a replay.
+        dated = wall if latest == -math.inf or 0 <= wall - latest < DAY.late_s else latest
+        since = dated if now == -math.inf and clock["requests"] else now
+        return Moment(since, dated, now)
+
+    def _enact(self, place: str, change: Change) -> None:
+        removed = change.removed
+        held = self.held if removed else {}
+        for name in removed:
+            if held.get(name):
+                raise InputError(
+                    f"{place}: {name!r} still holds {held[name]:g}; pause it until its holds end"
+                )
+        self.decider.edit(change)
+        self._quick = None
+        if removed:
+            self.holds.renumber(self.decider.drop(removed))
+            for name in removed:
+                del self.holds.billing.unbilled[name]
+
+    def _spend_of(self, at: int) -> float:
+        return self.decider.engine.ledger.spend_of(at)
+
+    @property
+    def now(self) -> float:
+        """The job's clock."""
+        return float(self.decider.engine.clock["now"])
+
+    @property
+    def requests(self) -> int:
+        """How many it has decided."""
+        return int(self.decider.engine.clock["requests"])
+
+    @property
+    def reward(self) -> float:
+        """The sum of the chosen options' rewards."""
+        return float(self.decider.engine.loop["reward"])
+
+    @property
+    def spend(self) -> dict[str, float]:
+        """What each resource has spent, with what it holds."""
+        return self._named(self.decider.engine.ledger.spend())
+
+    @property
+    def held(self) -> dict[str, float]:
+        """What each resource holds that is not yet settled."""
+        return self._named(self.decider.engine.ledger.held())
+
+    @property
+    def prices(self) -> dict[str, float]:
+        """The reward that one unit of each resource must earn to be used now."""
+        return self._named(self.decider.standing().prices)
+
+    def _named(self, values: Floats) -> dict[str, float]:
+        return dict(zip(self.problem.names, values.tolist(), strict=True))
+
+    def view(self, wall: float | None = None) -> View:
+        """How it stands. Its clock is shown at `wall`, if that is what requests go by."""
+        local = self.decider
+        clock = local.engine.clock.copy()
+        if wall is not None and self.problem.timed:
+            clock["now"] = clock["previous"] = wall
+        counters = self.counters.copy()
+        counters["requests"] = self.requests
+        counters["skipped_options"] = int(local.engine.loop["skipped"])
+        return View(
+            problem=local.shared_problem(),
+            standing=local.standing(),
+            clock=clock,
+            counters=counters,
+            reward=self.reward,
+            unbilled=self.unbilled,
+            programs=dict(local.programs),
+            revision=self.revision,
+        )

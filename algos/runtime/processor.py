@@ -1,0 +1,132 @@
+"""One ordered stream of requests, events and edits, and all that is kept about it.
+
+The library, the server and replay each drive one. It reads no clock and no file, so the same calls
+always leave the same books. `wall` is the machine's time at a call, if the host has one.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from shadowprice.algos.base.arrays import Ints
+from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.core.counters import Counters
+from shadowprice.algos.core.holds import Holds
+from shadowprice.algos.core.interleave import Decider, play
+from shadowprice.algos.core.settlement import Outcome, Settlement
+from shadowprice.algos.model.adjustments import overdrawn
+from shadowprice.algos.model.edit import Edit
+from shadowprice.algos.model.edits import Change, Moment
+from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.runtime.engine import Standing
+
+
+class EditableDecider(Decider, Protocol):
+    """One allocator, or shards in lockstep."""
+
+    def edit(self, change: Change) -> None:
+        """Carry on under an edit."""
+
+    def standing(self) -> Standing:
+        """Spend and prices."""
+
+
+D = TypeVar("D", bound=EditableDecider)
+
+
+class IdReused(InputError):
+    """An edit has the id of an earlier one, and other keys."""
+
+
+class Receipt(NamedTuple):
+    """Of an edit that had an id."""
+
+    id: str
+    checksum: int
+    revision: int
+
+
+class Applied(NamedTuple):
+    """The revision in which an edit took effect. A repeat changes nothing."""
+
+    revision: int
+    warnings: Sequence[str] = ()
+    repeated: bool = False
+
+
+class Processor(Generic[D]):
+    """For one thread at a time. A method that raises InputError has changed nothing."""
+
+    def __init__(self, decider: D) -> None:
+        self.decider = decider
+        self.holds = Holds()
+        self.counters = Counters()
+        self.receipts: dict[str, Receipt] = {}  # for good
+        self.revision = 0
+
+    @property
+    def problem(self) -> ProblemSpec:
+        """The problem as the last edit left it."""
+        return self.decider.problem
+
+    @property
+    def unbilled(self) -> dict[str, float]:
+        """For each resource that has any, what settlements gave and could not be billed."""
+        return dict(self.holds.billing.unbilled)
+
+    def play(
+        self,
+        batch: Batch,
+        names: Callable[[], Sequence[str]],
+        events: Sequence[tuple[int, Settlement]] = (),
+        wall: float = math.nan,
+    ) -> tuple[Ints, list[Outcome]]:
+        """The choices, and what became of holds. An event precedes the request at its position."""
+        choice, outcomes = play(self.decider, self.holds, batch, names, events, wall)
+        self.counters.decided(choice)
+        self.counters.ended(outcomes)
+        return choice, outcomes
+
+    def settle(self, event: Settlement) -> Outcome:
+        """What comes of an event."""
+        outcomes = self.holds.settle(event, self.problem, self.decider.close)
+        self.counters.ended(outcomes)
+        return outcomes[-1]
+
+    def expire(self, wall: float) -> None:
+        """End the holds that have run out, though no request has come to tell the time."""
+        self.counters.ended(self.holds.advance(wall, self.decider.close))
+
+    def edit(self, edit: Edit, wall: float) -> Applied:
+        """Carry on under an edit, unless it repeats one that had the same id."""
+        if edit.id is not None and (receipt := self._receipt(edit, edit.id)):
+            return Applied(receipt.revision, repeated=True)
+        change = Change(self.problem, edit, self._moment(wall))
+        self._enact(edit.place, change)
+        self.revision += 1
+        if edit.id is not None:
+            self.receipts[edit.id] = Receipt(edit.id, edit.checksum(), self.revision)
+        warnings = change.warnings
+        for name in change.adjusted:
+            if name in self.problem.index:
+                warnings += overdrawn(name, self._spend_of(self.problem.index[name]))
+        return Applied(self.revision, warnings)
+
+    def _receipt(self, edit: Edit, identity: str) -> Receipt | None:
+        receipt = self.receipts.get(identity)
+        if receipt and receipt.checksum != edit.checksum():
+            raise IdReused(
+                f"{edit.place}: id {identity!r} was that of a different edit; use another"
+            )
+        return receipt
+
+    def _moment(self, wall: float) -> Moment:
+        now = wall if self.counters.requests else -math.inf
+        return Moment(now, wall, now)
+
+    def _enact(self, place: str, change: Change) -> None:
+        self.decider.edit(change)
+
+    def _spend_of(self, at: int) -> float:
+        return float(self.decider.standing().spend[at])

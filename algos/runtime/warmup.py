@@ -1,0 +1,61 @@
+"""Load or compile every kernel that a host will call, before any request has to wait for one."""
+
+import contextlib
+import gc
+
+import numpy as np
+
+from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.model.edit import Edit
+from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.runtime.local_processor import LocalProcessor
+
+REQUESTS = 50
+_RESOURCES = 20
+# An edit may bring any of these later, if the policy can take it.
+_FEATURES = {
+    "capped": {"user_cap": 1},
+    "held": {"hold_seconds": 60},
+    "floored": {"floor": 1, "quadratic_penalty": 1},
+}
+
+
+def small_problem(policy: str) -> ProblemSpec:
+    """One for which REQUESTS are enough to be sampled and planned for."""
+    entries = [("warming", f"r{number}", 2) for number in range(_RESOURCES)]
+    return ProblemSpec("warming", {"policy": policy, "horizon": 2 * REQUESTS}, entries)
+
+
+def small_request(problem: ProblemSpec, number: int) -> Batch:
+    """A request with an option for each resource."""
+    size = len(problem.names)
+    return Batch(
+        option_start=np.array([0, size]),
+        reward=1.0 + number * np.arange(size, dtype=np.float64) % 7,
+        use_start=np.arange(size + 1),
+        resource=np.arange(size, dtype=np.int32),
+        amount=np.ones(size),
+        time=np.full(1, float(number)),
+        user=np.full(1, number + 1),
+    )
+
+
+def warm_processor(policy: str, requests: int = REQUESTS) -> None:
+    """Take requests through a processor of their own."""
+    processor = LocalProcessor.begin(small_problem(policy))
+    for name, keys in _FEATURES.items():
+        edit = Edit.parse("warming", {"resource": name, "add": True, "budget": 2, **keys})
+        with contextlib.suppress(InputError):
+            processor.edit(edit, 0.0)
+    for number in range(requests):
+        processor.play(small_request(processor.problem, number), lambda: ["warming"])
+    processor.explain(small_request(processor.problem, requests), processor.problem.names)
+    processor.view()
+    processor.capture()
+
+
+def freeze() -> None:
+    """The compiler leaves so many objects that each full collection would hold requests up."""
+    gc.collect()
+    gc.freeze()

@@ -1,0 +1,74 @@
+"""What every host answers: decisions and the records of settlements, as plain dicts."""
+
+import functools
+from collections.abc import Iterator
+from datetime import tzinfo
+from typing import Any, cast
+
+import numpy as np
+import pyarrow as pa
+
+from shadowprice.algos.base import reasons
+from shadowprice.algos.base.arrays import Floats
+from shadowprice.algos.core.settlement import Item, Outcome
+from shadowprice.algos.model.periods import label, period_of, windows_at
+from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.stream.messages.json import Message
+from shadowprice.stream.messages.types import Amount, Settlement
+
+
+def decision(message: Message, option: int) -> dict[str, Any]:
+    """The answer to a request, given the position of its chosen option or else the reason."""
+    if option < 0 or message.options is None:
+        return {"request": message.id, "option": None, "reason": reasons.NAMES[option]}
+    chosen = message.options[option]
+    return {"request": message.id, "option": chosen.id, "reward": chosen.reward, "use": chosen.use}
+
+
+def window_labels(problem: ProblemSpec, time: float) -> dict[str, str]:
+    """By the name of each period with caps, the window in which a request of this time counts."""
+    return _labels(windows_at(problem.periods, time, problem.zone), problem.zone)
+
+
+@functools.lru_cache(64)
+def _labels(windows: tuple[int, ...], zone: tzinfo) -> dict[str, str]:
+    return {period_of(key).name: label(key, zone) for key in windows}
+
+
+def window_columns(problem: ProblemSpec, times: Floats) -> Iterator[tuple[str, pa.Array]]:
+    """`window_labels` for many requests."""
+    for period in problem.periods:
+        keys, which = np.unique(period.windows(times, problem.zone), return_inverse=True)
+        labels = pa.array([label(key, problem.zone) for key in keys.tolist()], pa.string())
+        yield period.name, labels.take(which)
+
+
+def settlement(problem: ProblemSpec, outcome: Outcome) -> Settlement:
+    """The record of what became of a hold, or of an event. It lists only the extras that it has."""
+    record: Settlement = {
+        "request": outcome.request,
+        "outcome": outcome.outcome,
+        "released": [_amount_of(problem, item) for item in outcome.released],
+    }
+    if outcome.overrun:
+        record["overrun"] = [_amount_of(problem, item) for item in outcome.overrun]
+    if outcome.clipped:
+        record["clipped"] = _amounts(outcome.clipped)
+    if outcome.not_held:
+        record["not_held"] = _amounts(outcome.not_held)
+    if outcome.ignored:
+        record["ignored"] = list(outcome.ignored)
+    return record
+
+
+def _amounts(pairs: tuple[tuple[str, float], ...]) -> list[Amount]:
+    return [{"resource": name, "amount": amount} for name, amount in pairs]
+
+
+def _amount_of(problem: ProblemSpec, item: Item) -> Amount:
+    resource = problem.resources[item.resource]
+    entry = {"resource": resource.name, "amount": resource.amount(item.ticks)}
+    if problem.has_caps:
+        capped = tuple(key for key in item.windows if period_of(key) in problem.periods)
+        entry.update(_labels(capped, problem.zone))
+    return cast(Amount, entry)
