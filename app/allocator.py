@@ -1,6 +1,7 @@
 """The library's allocator: one process, every budget, and no Ray or Kafka."""
 
 import dataclasses
+import math
 import os
 import threading
 import time as wall
@@ -108,7 +109,10 @@ class Allocator(BaseAllocator):
         with self._lock:
             problem = self._processor.problem
             if messages is None:
-                requests = table_requests(table, problem.index, dialect, unknown="skip")
+                begins = self._processor.now == -math.inf
+                requests = table_requests(
+                    table, problem.index, dialect, unknown="skip", begins=begins
+                )
             else:
                 requests = _requests_of(messages, problem)
             choice = self._dispatcher.decide_batch(requests, wall.time())

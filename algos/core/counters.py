@@ -22,6 +22,9 @@ class Counters(Counter[str]):
 
     def decided(self, choice: Ints) -> None:
         """Count requests, by whether each got an option or else by its reason."""
+        if len(choice) == 1:  # which takes a tenth of the time
+            self.decided_one(choice.item())
+            return
         for code, count in enumerate(np.bincount(np.maximum(-choice, 0)).tolist()):
             if count:
                 self[NAMES.get(-code, CHOSEN)] += count

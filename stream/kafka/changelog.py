@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from shadowprice.algos.base.errors import InputError
 from shadowprice.stream.base.serialization import pack, require_version, unpack
 
-VERSION = 2
+VERSION = 3
 Record = tuple[bytes, bytes]  # key and value
 
 _HEADER = struct.Struct(">BQ?")  # version, generation, whether the entry ends here

@@ -33,8 +33,8 @@ def test_a_successor_is_not_followed_by_the_tail_of_an_older_generation():
 
 def test_a_later_format_version_is_refused():
     ((key, value),) = Changelog("j", 0).snapshot("x")
-    with pytest.raises(InputError, match=r"topic t has format version 3.*up to 2; upgrade"):
-        Changelogs("topic t", [(key, b"\x03" + value[1:])])
+    with pytest.raises(InputError, match=r"topic t has format version 4.*up to 3; upgrade"):
+        Changelogs("topic t", [(key, b"\x04" + value[1:])])
 
 
 def test_foreign_damaged_and_missing_records_are_named():
