@@ -1,13 +1,11 @@
 """A shard's loop: read its partitions, decide, commit, and keep in touch with the dual."""
 
 import gc
-import logging
 import math
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable
-from concurrent.futures import Future, wait
 from typing import NamedTuple
 
 from shadowprice.algos.base.batch import Batch
@@ -15,14 +13,11 @@ from shadowprice.cluster.recovery.shard_state import ShardState
 from shadowprice.cluster.recovery.store import KafkaStore
 from shadowprice.cluster.recovery.transactional_shard import TransactionalShard
 from shadowprice.cluster.sharding.protocol import Link
-from shadowprice.stream.base.daemon_thread import in_daemon_thread
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.deadline import THROTTLE
-from shadowprice.stream.kafka.errors import AccessDenied, OffsetsLost
+from shadowprice.stream.kafka.errors import OffsetsLost
 from shadowprice.stream.messages.decode import MicroBatch, micro_batches, slack
 from shadowprice.stream.messages.encode import RecordEncoder
-
-log = logging.getLogger(__name__)
 
 _POLL_RECORDS = 4000
 _IDLE_POLL_S = 0.2
@@ -32,8 +27,6 @@ _TRANSACTION_RECORDS = 20_000
 _LEAST_ROOM = 20  # requests in a transaction
 _FIRST_ROOM = 250
 _PARTITIONS_EVERY_S = 3.0
-_GROUP_EVERY_S = 15.0
-_LAST_GROUP_S = 2.0
 _BACKLOG_S = 2.0
 _DUAL_PATIENCE_S = 30.0
 _QUIET_S = 5.0
@@ -87,9 +80,7 @@ class ShardLoop:
         self._shard = self._transactional.shard
         self._queues: dict[int, deque[MicroBatch]] = {}
         self._read_at: dict[int, float] = {}
-        self._grouped: dict[int, int] = {}
-        self._showing: Future[None] | None = None
-        self._grouped_at = self._listed_at = self._exchanged_at = self._active_at = -math.inf
+        self._listed_at = self._exchanged_at = self._active_at = -math.inf
         self.progress: ShardProgress | None = None  # until it is serving
         self.stepped_at = self._heard_at = time.monotonic()
         self._backlog = False
@@ -107,9 +98,7 @@ class ShardLoop:
             self.stepped_at = time.monotonic()
             self._step(stop)
         self._commit()
-        self._show_offsets()
         self._shard.exchange()
-        wait(filter(None, [self._showing]), _LAST_GROUP_S)
 
     def _step(self, stop: threading.Event) -> None:
         """One transaction, with what comes before and after it."""
@@ -124,8 +113,6 @@ class ShardLoop:
             self._shard.exchange(drained=True)
         self._catch_up()
         self._commit()
-        if began - self._grouped_at > _GROUP_EVERY_S:
-            self._show_offsets()
         # Under a broker's quota, a large transaction would outlast its timeout at every attempt.
         # Growing by a quarter, the first to be throttled overshoots by a few seconds at most.
         if THROTTLE.total_s > throttled_s:
@@ -179,18 +166,6 @@ class ShardLoop:
         if transactional.uncommitted or transactional.state.offsets != transactional.offsets:
             transactional.commit()
             self._publish()
-
-    def _show_offsets(self) -> None:
-        """In a thread, so that no decision waits for the consumer group's coordinator."""
-        if self._showing and self._showing.done() and (error := self._showing.exception()):
-            if isinstance(error, AccessDenied):
-                raise error
-            log.warning("%s; monitoring tools see older ones for now", error)
-            self._grouped = {}
-        if (offsets := self._transactional.offsets) != self._grouped:
-            self._showing = in_daemon_thread(lambda: self._assignment.store.show(offsets))
-            self._grouped = offsets
-            self._grouped_at = time.monotonic()
 
     def _take_partitions(self) -> None:
         index = self._assignment.shard

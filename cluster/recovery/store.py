@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
 
 from shadowprice.stream.kafka.admin import Cluster
 from shadowprice.stream.kafka.changelog import Changelogs
@@ -43,12 +42,6 @@ class KafkaStore:
         with Reader(self.connection) as reader:
             records = reader.scan(self.topics.state, 0, settled=True)
             return Changelogs(f"topic {self.topics.state}", ((x.key, x.value) for x in records))
-
-    def show(self, offsets: Mapping[int, int]) -> None:
-        """Set the offsets of the job's consumer group, which are for monitoring tools only."""
-        shown = {(self.topics.requests, at): offset for at, offset in offsets.items()}
-        with Cluster(self.connection) as cluster:
-            cluster.set_group(self.topics.job, shown)
 
     def request_bounds(self, reader: Reader | None = None) -> dict[int, tuple[int, int]]:
         """The first offset and the stable end of each partition of the requests."""
