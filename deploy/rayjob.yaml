@@ -12,6 +12,26 @@ spec:
   # Each retry gets a new Ray cluster, and goes on from the state in Kafka.
   backoffLimit: 1000
   shutdownAfterJobFinishes: true
+  # KubeRay's own submitter pod has no security context and no pull secret.
+  submitterPodTemplate:
+    spec:
+      restartPolicy: Never
+      imagePullSecrets: &pull-secrets
+        - name: shadowprice-registry
+      securityContext: &pod-security
+        runAsNonRoot: true
+        runAsUser: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: ray-job-submitter  # KubeRay gives it its command and Ray's token
+          image: &image shadowprice:0.3.0
+          securityContext: &container-security
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+          resources:
+            requests: {cpu: 500m, memory: 200Mi}
+            limits: {cpu: "1", memory: 1Gi}
   rayClusterSpec:
     rayVersion: 2.61.0
     authOptions:
@@ -25,11 +45,8 @@ spec:
           labels:
             app.kubernetes.io/name: shadowprice
         spec:
-          securityContext: &pod-security
-            runAsNonRoot: true
-            runAsUser: 10001
-            fsGroup: 10001
-            seccompProfile: {type: RuntimeDefault}
+          imagePullSecrets: *pull-secrets
+          securityContext: *pod-security
           volumes: &volumes
             - name: kafka
               secret: {secretName: shadowprice-kafka, defaultMode: 288}  # octal 440
@@ -37,10 +54,8 @@ spec:
               configMap: {name: shadowprice-problem}
           containers:
             - name: ray-head
-              image: &image shadowprice:0.3.0
-              securityContext: &container-security
-                allowPrivilegeEscalation: false
-                capabilities: {drop: [ALL]}
+              image: *image
+              securityContext: *container-security
               # Every shard opens the client properties itself, at the path that the driver names.
               volumeMounts: &mounts
                 - {name: kafka, mountPath: /etc/shadowprice/kafka, readOnly: true}
@@ -75,6 +90,7 @@ spec:
         rayStartParams: {}
         template:
           spec:
+            imagePullSecrets: *pull-secrets
             securityContext: *pod-security
             volumes: *volumes
             containers:

@@ -5,6 +5,7 @@ import os
 import shlex
 import shutil
 import subprocess
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,21 @@ DEPLOY = Path(__file__).resolve().parents[2] / "deploy"
 
 def load(name: str) -> Any:
     return yaml.safe_load((DEPLOY / name).read_text())
+
+
+def require_restricted(pod: Any) -> None:
+    """Kubernetes' `restricted` Pod Security Standard, a private registry, and a resource quota."""
+    assert pod["imagePullSecrets"] == [{"name": "shadowprice-registry"}]
+    assert pod["securityContext"]["runAsNonRoot"]
+    assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+    assert not pod.keys() & {"hostNetwork", "hostPID", "hostIPC"}
+    for volume in pod.get("volumes", ()):
+        assert volume.keys() - {"name"} <= {"secret", "configMap", "emptyDir"}
+    for container in pod["containers"]:
+        assert container["image"] == f"shadowprice:{version('shadowprice')}"
+        assert container["securityContext"]["allowPrivilegeEscalation"] is False
+        assert container["securityContext"]["capabilities"] == {"drop": ["ALL"]}
+        assert container["resources"].keys() == {"requests", "limits"}
 
 
 def parsed(line: str) -> argparse.Namespace:

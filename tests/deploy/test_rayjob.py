@@ -1,7 +1,6 @@
 """The RayJob, against KubeRay's own schema and against the command line."""
 
 import os
-from importlib.metadata import version
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -9,7 +8,7 @@ import jsonschema
 import pytest
 import yaml
 
-from tests.deploy.manifests import load, parsed
+from tests.deploy.manifests import DEPLOY, load, parsed, require_restricted
 
 
 def closed(schema: dict[str, Any]) -> dict[str, Any]:
@@ -79,10 +78,16 @@ def test_the_head_is_ready_without_the_job_and_lives_by_it() -> None:
     assert "startupProbe" not in head
 
 
-def test_it_names_our_versions_and_demands_a_token() -> None:
+def test_every_pod_may_run_in_a_restricted_namespace() -> None:
     job = load("rayjob.yaml")
-    cluster = job["spec"]["rayClusterSpec"]
-    assert cluster["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
+    submitter = job["spec"]["submitterPodTemplate"]["spec"]
+    assert submitter["restartPolicy"] == "Never"
+    for pod in (submitter, *pods(job)):
+        require_restricted(pod)
+
+
+def test_it_names_the_images_ray_and_demands_a_token() -> None:
+    cluster = load("rayjob.yaml")["spec"]["rayClusterSpec"]
+    pins = (DEPLOY.parent / "constraints.txt").read_text().splitlines()
+    assert f"ray=={cluster['rayVersion']}" in pins
     assert cluster["authOptions"]["mode"] == "token"
-    images = {pod["containers"][0]["image"] for pod in pods(job)}
-    assert images == {f"shadowprice:{version('shadowprice')}"}
