@@ -6,7 +6,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Without cached bytecode, each of the many processes that the tests start takes four times as long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-on-demand test-all wheel lint types bench
+.PHONY: demo test test-slow test-on-demand test-all test-containers test-versions wheel lint types bench
 
 demo: .venv/compiled
 	$(BIN)/shadowprice demo
@@ -18,10 +18,13 @@ test-slow: .venv/installed-dev .venv/compiled
 	$(PYTEST) -m "slow and not on_demand" $(ARGS)
 
 test-on-demand: .venv/installed-dev .venv/compiled
-	$(PYTEST) -m on_demand $(ARGS)
+	$(PYTEST) -m "on_demand and not containers and not versions" $(ARGS)
 
 test-all: .venv/installed-dev .venv/compiled
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m "not containers and not versions" $(ARGS)
+
+test-containers test-versions: test-%: .venv/installed-dev
+	$(BIN)/pytest -m $* tests/deploy $(ARGS)
 
 wheel: .venv/installed-dev
 	bash .ci/wheel

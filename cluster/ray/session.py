@@ -6,6 +6,8 @@ import importlib
 import logging
 import os
 import socket
+import sys
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -19,6 +21,24 @@ from shadowprice.stream.base.daemon_thread import in_daemon_thread
 
 JOIN_DEADLINE_S = 30.0
 _NODES_DEADLINE_S = 2.0
+_DRIVER = {
+    # That handler would answer SIGTERM with a stack dump, in place of the caller's.
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
+    # A thread that outlives the session would otherwise start a Ray with the default settings.
+    "RAY_ENABLE_AUTO_CONNECT": "0",
+}
+
+
+class _OneThreadsOutput:
+    """Standard output, but for other threads: Ray's would print notices into a command's JSON."""
+
+    def __init__(self) -> None:
+        self._owner = threading.current_thread()
+        self._output = sys.stdout
+
+    def __getattr__(self, name: str) -> Any:
+        is_owner = threading.current_thread() is self._owner
+        return getattr(self._output if is_owner else sys.stderr, name)
 
 
 @contextlib.contextmanager
@@ -26,6 +46,8 @@ def ray_session(address: str | None, deadline_s: float = JOIN_DEADLINE_S) -> Ite
     """Use the Ray at `address` (HOST:PORT or `auto`), or with None start one for this block.
 
     The environment and the signal handlers are the caller's again afterwards. Raises RayFailure.
+    A cluster may have any version, so joining uses only Ray's public calls and its environment.
+    Ray reads that as it is imported, which must therefore happen inside the block.
     """
     with contextlib.ExitStack() as stack:
         if address is None:
@@ -37,7 +59,8 @@ def ray_session(address: str | None, deadline_s: float = JOIN_DEADLINE_S) -> Ite
         else:
             on_loopback = address != "auto" and _await_port(address, deadline_s)
             loopback = local.LOOPBACK if on_loopback else {}
-            stack.enter_context(_configured({**local.NO_REPORTS, **loopback}))
+            stack.enter_context(_environment({**_DRIVER, **local.NO_REPORTS, **loopback}))
+        stack.enter_context(contextlib.redirect_stdout(_OneThreadsOutput()))
         stack.enter_context(_connected(address, deadline_s))
         yield
 
@@ -49,8 +72,13 @@ def _local() -> Iterator[str]:
     if cache := cache_root():
         settings[CACHE_VARIABLE] = str(cache.absolute())
     # The driver imports Ray while the keeper starts it.
-    with local.keeper([local.__file__], settings) as keeper, _configured(settings):
-        yield keeper.answer()
+    with local.keeper([local.__file__], settings) as keeper:
+        try:
+            with _environment({**_DRIVER, **settings}):
+                _reread_settings()
+                yield keeper.answer()
+        finally:
+            _reread_settings()
 
 
 def _await_port(address: str, deadline_s: float) -> bool:
@@ -75,13 +103,12 @@ def _await_port(address: str, deadline_s: float) -> bool:
 
 
 @contextlib.contextmanager
-def _configured(settings: Mapping[str, str]) -> Iterator[None]:
-    """Put settings in force for a while, even if Ray was imported before and has read others."""
+def _environment(settings: Mapping[str, str]) -> Iterator[None]:
+    """Set these variables for a while."""
     # ray.init sets PYTHONBREAKPOINT and never takes it back.
     before = {name: os.environ.get(name) for name in (*settings, "PYTHONBREAKPOINT")}
     os.environ.update(settings)
     try:
-        _reread_settings()
         yield
     finally:
         for name, value in before.items():
@@ -89,20 +116,15 @@ def _configured(settings: Mapping[str, str]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
-        _reread_settings()
 
 
 def _reread_settings() -> None:
-    """Ray reads its environment once, at import, and has no public way to do so again."""
+    """Each private Ray has a new token, and Ray has no public way to read its environment again."""
     ray: Any = importlib.import_module("ray")
     constants = ray._private.ray_constants
     constants.ENABLE_RAY_CLUSTER = constants.env_bool(constants.ENABLE_RAY_CLUSTERS_ENV_VAR, True)
     constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
-    # That handler would answer SIGTERM with a stack dump, in place of the caller's.
     constants.RAY_DISABLE_FAILURE_SIGNAL_HANDLER = True
-    # Even without log_to_driver, Ray would print its notices of dead workers on stdout.
-    ray._private.worker._worker_logs_enabled = False
-    # A thread that outlives the session would otherwise start a Ray with the default settings.
     ray._private.auto_init_hook.enable_auto_connect = False
     ray._raylet.Config.initialize("")
     ray._raylet.AuthenticationTokenLoader.instance().reset_cache()

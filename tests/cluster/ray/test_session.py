@@ -142,6 +142,11 @@ except RayFailure as error:
     assert process.returncode == 0
 
 
+def test_no_command_imports_ray_before_its_session_has_set_the_environment():
+    code = "import sys, shadowprice.commands.run, shadowprice.commands.replay"
+    subprocess.run([sys.executable, "-c", f"{code}; assert 'ray' not in sys.modules"], check=True)
+
+
 def test_a_wrong_address_is_named():
     address = f"127.0.0.1:{free_port()}"
     with pytest.raises(RayFailure, match=f"no Ray at {address}"), ray_session(address, 0.2):
