@@ -163,7 +163,8 @@ def _connected(address: str, deadline_s: float) -> Iterator[None]:
         yield
     finally:
         if joined.done():
-            ray.shutdown()
+            with contextlib.redirect_stdout(sys.stderr):  # It prints the notices that it held back.
+                ray.shutdown()
         else:
             # It would wait at exit for the lock that ray.init still holds.
             atexit.unregister(ray.shutdown)
