@@ -51,6 +51,10 @@ class Hosts:
     def _on(self, name: str, command: str) -> None:
         _ip("-n", self._spaces[name], *command.split())
 
+    def namespace(self, name: str) -> str:
+        """The path of a host's network namespace."""
+        return f"/run/netns/{self._spaces[name]}"
+
     def pids(self, name: str) -> set[int]:
         """The processes on a host, all of which this one has started."""
         return set(map(int, _ip("netns", "pids", self._spaces[name]).split())) - {os.getpid()}
@@ -65,7 +69,7 @@ class Hosts:
         """This thread, and whatever it starts in the block, is on that host."""
         with (
             open("/proc/thread-self/ns/net") as home,
-            open(f"/run/netns/{self._spaces[name]}") as there,
+            open(self.namespace(name)) as there,
         ):
             _enter(there)
             try:
