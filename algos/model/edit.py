@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Self
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.errors import InputError
 
+_LONGEST_ID = 200
+
 
 class Part(NamedTuple):
     """The keys for one resource or for the job, and their place for errors."""
@@ -57,6 +59,11 @@ class Edit:
     def adjusts(self) -> bool:
         """Whether it adds to spend, and so must not be applied twice."""
         return any("adjust" in part.keys for part in self.parts)
+
+    def require_short_id(self) -> None:
+        """For a host that keeps ids for good, or has to find an answer by one."""
+        if len(self.id or "") > _LONGEST_ID:
+            raise InputError(f"{self.place}: id may have at most {_LONGEST_ID} characters")
 
     def require_id_to_adjust(self) -> None:
         """For a host whose callers may have to send a message again."""

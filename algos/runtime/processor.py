@@ -6,7 +6,7 @@ always leave the same books. `wall` is the machine's time at a call, if the host
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.batch import Batch
@@ -37,6 +37,11 @@ D = TypeVar("D", bound=EditableDecider)
 
 class IdReused(InputError):
     """An edit has the id of an earlier one, and other keys."""
+
+    @classmethod
+    def of(cls, edit: Edit) -> Self:
+        """The error for this edit."""
+        return cls(f"{edit.place}: id {edit.id!r} was that of a different edit; use another")
 
 
 class Receipt(NamedTuple):
@@ -116,9 +121,7 @@ class Processor(Generic[D]):
     def _receipt(self, edit: Edit, identity: str) -> Receipt | None:
         receipt = self.receipts.get(identity)
         if receipt and receipt.checksum != edit.checksum():
-            raise IdReused(
-                f"{edit.place}: id {identity!r} was that of a different edit; use another"
-            )
+            raise IdReused.of(edit)
         return receipt
 
     def _moment(self, wall: float) -> Moment:

@@ -16,6 +16,7 @@ from shadowprice.algos.model.periods import PERIODS
 from shadowprice.cluster.recovery.job_state import JobState
 from shadowprice.cluster.recovery.shard_state import PartitionState, ShardState
 from shadowprice.cluster.recovery.store import ANSWER_ROLES, KafkaStore
+from shadowprice.job.opening import Opening
 from shadowprice.job.spend_audit import SpendAudit
 from shadowprice.job.user_audit import UserAudit
 from shadowprice.stream.kafka.consumer import Reader
@@ -23,6 +24,7 @@ from shadowprice.stream.kafka.topics import ConsumerRecord
 from shadowprice.stream.messages.arrow import is_arrow, read_message
 from shadowprice.stream.messages.framing import payload
 from shadowprice.stream.messages.json import decode, user_of
+from shadowprice.stream.messages.marks import changed_nothing
 from shadowprice.stream.tables.convert import split_bad
 
 _LISTED = 20
@@ -35,7 +37,7 @@ def audit_of(store: KafkaStore) -> dict[str, Any]:
     changelogs = store.read()
     job = JobState.require(changelogs, topics)
     state = ShardState.total(changelogs, job.shards)
-    audit = Audit(job, state)
+    audit = Audit(job, state, Opening.read(changelogs))
     whole = True
     with Reader(store.connection) as reader:
         for role in ANSWER_ROLES:
@@ -67,10 +69,11 @@ def audit_of(store: KafkaStore) -> dict[str, Any]:
 class Audit:
     """Show it every answer, then every request, and ask for the `result`."""
 
-    def __init__(self, job: JobState, state: ShardState) -> None:
+    def __init__(self, job: JobState, state: ShardState, opening: Opening) -> None:
         self._state = state
+        self._opening = opening
         self._problem = job.problem
-        self._spend = SpendAudit(job, state, self.find)
+        self._spend = SpendAudit(job, state, opening, self.find)
         self._users = UserAudit(job, self.find)
         # By partition: the answers to each offset, counted in pages.
         self._answers: dict[tuple[int, int], Any] = defaultdict(lambda: np.zeros(_PAGE, np.int32))
@@ -114,6 +117,9 @@ class Audit:
         try:
             if role == "decisions" and is_arrow(record.headers):
                 self._arrow_decisions(record)
+                return
+            if changed_nothing(record):
+                self._answered(record)
                 return
             value = msgspec.json.decode(record.value or b"")
             if role == "decisions":
@@ -194,7 +200,7 @@ class Audit:
     def result(self, whole: bool) -> dict[str, Any]:
         """Compare the sums. Unless the answers are `whole`, only the state's can be checked."""
         spend = self._spend.result(whole)
-        requests = self._state.counters["requests"]
+        requests = self._state.counters["requests"] - self._opening.requests
         if whole:
             self._users.check()
         if whole and self.decisions != requests:

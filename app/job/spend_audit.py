@@ -18,6 +18,7 @@ from shadowprice.algos.model.resource import Resource
 from shadowprice.cluster.recovery.job_state import JobState
 from shadowprice.cluster.recovery.shard_state import ShardState
 from shadowprice.formatting import figure
+from shadowprice.job.opening import Opening
 
 Entry = tuple[int, str]  # a window and a resource
 _LISTED = 20
@@ -26,7 +27,9 @@ _LISTED = 20
 class SpendAudit:
     """`find` puts a fault on record, by its kind and its text."""
 
-    def __init__(self, job: JobState, state: ShardState, find: Callable[[str, str], None]) -> None:
+    def __init__(
+        self, job: JobState, state: ShardState, opening: Opening, find: Callable[[str, str], None]
+    ) -> None:
         self._job = job
         self._state = state
         self._problem = job.problem
@@ -37,6 +40,14 @@ class SpendAudit:
         }
         self._informed: set[Entry] = set()  # charged by a shard that knew of every adjustment
         self._passed: list[str] = []
+        self._opening = {
+            (each.window, each.resource): each
+            for each in opening.balances
+            if each.resource not in self._removed
+        }
+        for entry, balance in self._opening.items():
+            self._sums["charged"][entry] += balance.charged
+            self._sums["released"][entry] += balance.released
 
     def add(
         self,
@@ -79,6 +90,8 @@ class SpendAudit:
             # A window without a cap is tallied in the state, and not named in the answers.
             if known and (key == LIFETIME or limit < math.inf):
                 self._compare(entry, (charged, released - overrun), kept, whole)
+            if entry in self._opening and max(charged, kept[0]) == self._opening[entry].charged:
+                continue  # It was all charged before the job began, under the limits of that time.
             if whole:
                 self._check(key, resource, limit, charged, released, overrun)
             elif known:

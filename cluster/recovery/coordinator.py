@@ -19,6 +19,7 @@ from shadowprice.algos.model.problem import ProblemSpec, restore_problem
 from shadowprice.algos.model.refiling import Refiled, carry_over
 from shadowprice.algos.policies.registry import make_policy
 from shadowprice.algos.runtime.engine import learned_of
+from shadowprice.algos.runtime.processor import IdReused
 from shadowprice.cluster.recovery import job_state
 from shadowprice.cluster.recovery.confirming import confirm
 from shadowprice.cluster.recovery.job_state import JobState
@@ -39,6 +40,7 @@ from shadowprice.stream.messages.control import acknowledgement, decode_edit, po
 from shadowprice.stream.messages.decode import Rejection
 from shadowprice.stream.messages.encode import rejection
 from shadowprice.stream.messages.framing import cause_of
+from shadowprice.stream.messages.marks import marks_of
 
 log = logging.getLogger(__name__)
 
@@ -144,7 +146,7 @@ class Coordinator:
         self._prices = changelogs.continued("prices")
         self._pulse = changelogs.continued("pulse")
         self._samples = changelogs.continued("sample")
-        # The digest of every adjustment's id, so that none is ever applied again.
+        # The digests of every adjustment, and of every edit of a front, so none is applied again.
         self._adjustments = changelogs.continued("adjustments")
         entries = changelogs.entries("adjustments")
         self._adjusted = {each for entry in entries for each in entry.tolist()}
@@ -184,7 +186,7 @@ class Coordinator:
                     given = pop_id(message)
                     identity = given or identity
                     edit = Edit.parse("the edit", message | {"id": given})
-                    names |= self._apply(job, identity, edit, record.timestamp / 1000, adjusted)
+                    names |= self._apply(job, identity, edit, record, adjusted)
             except Exception as error:
                 cause = cause_of(error)
                 log.warning("edit %s is rejected: %s", identity, cause)
@@ -193,13 +195,19 @@ class Coordinator:
         self._enact(job, names, answers, adjusted)
 
     def _apply(
-        self, job: JobState, identity: str, edit: Edit, sent: float, adjusted: set[int]
+        self, job: JobState, identity: str, edit: Edit, record: ConsumerRecord, adjusted: set[int]
     ) -> set[str]:
         """Apply an edit to a draft, unless its id is known. Give the resources that it changed."""
-        mark = digest(identity)
-        if identity in job.edit_ids or mark in self._adjusted or mark in adjusted:
-            job.acknowledge_later(identity, [_REPEATED])
+        # A front asks for the server's rule: an id is kept for good, and stands for one edit.
+        strict = marks_of(record).retry_seconds is not None
+        digests = edit_digests(identity, edit.checksum())
+        same_id, same_edit = (each in self._adjusted or each in adjusted for each in digests)
+        if strict and same_id and not same_edit:
+            raise IdReused.of(edit)
+        if same_id or identity in job.edit_ids:
+            job.acknowledge_later(identity, [] if strict and same_edit else [_REPEATED])
             return set()
+        sent = record.timestamp / 1000
         moment = Moment(since=self._now(sent), dated=sent, past=self._now(-math.inf))
         change = Change(job.problem, edit, moment)
         edit.require_id_to_adjust()
@@ -208,8 +216,8 @@ class Coordinator:
         make_policy(after)
         job.follow(after, change.resources.values(), identity, change.warnings)
         job.edit_ids = [*job.edit_ids, identity][-_EDIT_IDS_KEPT:]
-        if edit.adjusts:
-            adjusted.add(mark)
+        if edit.adjusts or strict:
+            adjusted.update(digests)
         log.info("edit %s: %s", identity, edit.to_json()[:_LOGGED_CHARACTERS])
         for warning in change.warnings:
             log.warning("edit %s: %s", identity, warning)
@@ -248,8 +256,7 @@ class Coordinator:
     def _keep(self, learned: Arrays | None, sample: Batch | None) -> list[Record]:
         records = []
         if learned:
-            problem = self.job.problem
-            self._saved = {"policy": problem.policy, "rows": problem.terms.size, "learned": learned}
+            self._saved = saved_prices(self.job.problem, learned)
             records += self._prices.snapshot(self._saved)
         if sample:
             self.sample = sample
@@ -259,6 +266,16 @@ class Coordinator:
     def close(self) -> None:
         """Drop the writer."""
         self._writer.close()
+
+
+def edit_digests(identity: str, checksum: int) -> tuple[int, int]:
+    """What is kept for good of an edit: the digest of its id, and that of its id and its keys."""
+    return digest(identity), digest(f"{identity}\0{checksum}")
+
+
+def saved_prices(problem: ProblemSpec, learned: Arrays) -> dict[str, Any]:
+    """An entry of the changelog of prices."""
+    return {"policy": problem.policy, "rows": problem.terms.size, "learned": learned}
 
 
 def usable_prices(saved: Mapping[str, Any], problem: ProblemSpec) -> Arrays:

@@ -25,6 +25,7 @@ from shadowprice.algos.model.periods import (
     shorter,
     stored_memory,
 )
+from shadowprice.cluster.recovery.retry_memory import RetryMemory
 from shadowprice.cluster.sharding.protocol import Pages
 from shadowprice.stream.kafka.changelog import Changelogs, Record
 from shadowprice.stream.kafka.topics import Outgoing, Topics
@@ -77,11 +78,13 @@ class PartitionState:
     holds: Holds = dataclasses.field(default_factory=lambda: Holds(tracked=True))
     start: int = 0  # where the job began
     users: Users = dataclasses.field(default_factory=lambda: Users(tracked=True))
+    retries: RetryMemory = dataclasses.field(default_factory=RetryMemory)
 
     def entry(self, whole: bool) -> dict[str, Any]:
-        """Its position, and all its holds and users' counts or those that changed."""
+        """Its position, and all its holds, users' counts and answers, or those that changed."""
         position = {"offset": self.offset, "outcomes": self.outcomes, "start": self.start}
-        return position | self.holds.stored(whole) | {"users": self.users.stored(whole)}
+        tables = {"users": self.users.stored(whole), "retries": self.retries.stored(whole)}
+        return position | self.holds.stored(whole) | tables
 
     def take_up(self, entry: Mapping[str, Any]) -> None:
         """Apply what `entry` gave."""
@@ -90,11 +93,13 @@ class PartitionState:
         self.start = entry.get("start", 0)
         self.holds.load(entry)
         self.users.load(entry.get("users", {}))
+        self.retries.load(entry.get("retries", {}))
 
     def committed(self) -> None:
         """Its changes so far are durable."""
         self.holds.changed = set()
         self.users.committed()
+        self.retries.committed()
 
 
 @dataclasses.dataclass

@@ -31,6 +31,10 @@ class KafkaStore:
         """The bytes that every topic of answers takes in one record."""
         return self._limit(*ANSWER_ROLES)
 
+    def request_limit(self) -> int:
+        """The bytes that the requests topic takes in one record."""
+        return self._limit("requests")
+
     def _limit(self, *roles: str) -> int:
         with Cluster(self.connection) as cluster:
             settings = [cluster.settings(getattr(self.topics, role)) for role in roles]

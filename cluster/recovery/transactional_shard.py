@@ -4,7 +4,7 @@ After any error it must be thrown away: its memory may hold decisions that were 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -20,6 +20,7 @@ from shadowprice.algos.core.settlement import EXPIRED, Item, Outcome
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.explanation import explain
 from shadowprice.cluster.recovery.job_state import JobState
+from shadowprice.cluster.recovery.marked import Decided, MarkedBatch
 from shadowprice.cluster.recovery.shard_state import (
     PartitionState,
     ShardState,
@@ -30,9 +31,10 @@ from shadowprice.cluster.recovery.shard_state import (
 )
 from shadowprice.cluster.sharding.protocol import Link
 from shadowprice.cluster.sharding.shard import Shard
-from shadowprice.stream.kafka.topics import Outgoing
-from shadowprice.stream.messages.decode import MicroBatch
+from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing
+from shadowprice.stream.messages.decode import MicroBatch, micro_batches
 from shadowprice.stream.messages.encode import RecordEncoder, loss, rejection
+from shadowprice.stream.messages.retries import unpaid
 
 # While the dual is away every exchange costs a wait, so they are not made too often.
 _STRIDE_WITHOUT_DUAL = 200
@@ -90,6 +92,32 @@ class TransactionalShard:
         self, partition: int, micro_batch: MicroBatch, stale_before: float = -math.inf
     ) -> None:
         """Decide a micro-batch. Nobody sees the result before `commit`."""
+        if micro_batch.sources:
+            self._process_marked(partition, micro_batch, stale_before)
+        else:
+            outcomes = self._process(partition, micro_batch, stale_before)
+            self.partition_state(partition).retries.revoke(unpaid(outcomes))
+
+    def _process_marked(self, partition: int, micro_batch: MicroBatch, stale_before: float) -> None:
+        def decide(part: MicroBatch) -> Decided:
+            before = len(self._outbox)
+            outcomes = self._process(partition, part, stale_before)
+            return Decided(self._outbox[before:], outcomes)
+
+        def decode(records: Sequence[ConsumerRecord]) -> Iterator[MicroBatch]:
+            now = max(self.shard.job_progress.now, self.shard.engine.clock["now"])
+            return micro_batches(records, self.problem, now, self._encoder.limit)
+
+        self.expire(partition)  # so that no retry is answered by a hold that has run out
+        state = self.partition_state(partition)
+        marked = MarkedBatch(micro_batch, state, self._encoder, self.state.counters)
+        before = len(self._outbox)
+        answers = marked.answers(decide, decode)
+        self._outbox[before:] = answers
+
+    def _process(
+        self, partition: int, micro_batch: MicroBatch, stale_before: float
+    ) -> list[Outcome]:
         partition_state = self.partition_state(partition)
         batch = micro_batch.batch
         engine = self.shard.engine
@@ -122,6 +150,7 @@ class TransactionalShard:
         counters["skipped_options"] += int(engine.loop["skipped"]) - skipped
         if self.shard.put_off:
             self.shard.exchange()
+        return outcomes
 
     def _play(
         self, holds: Holds, micro_batch: MicroBatch, stale_before: float
@@ -167,7 +196,9 @@ class TransactionalShard:
         holds = self.partition_state(partition).holds
         if holds.next_end <= self.shard.job_progress.now < math.inf:
             self.shard.engine.count_users(self.partition_state(partition).users)
-            self._note(partition, holds.advance(self.shard.job_progress.now, self.close), [])
+            outcomes = holds.advance(self.shard.job_progress.now, self.close)
+            self._note(partition, outcomes, [])
+            self.partition_state(partition).retries.revoke(unpaid(outcomes))
 
     def skip(self, partition: int, first: int) -> None:
         """Carry on at a partition's first offset, and put on record what was lost before it."""

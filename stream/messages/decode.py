@@ -1,8 +1,10 @@
 """Kafka records of one partition, decoded into micro-batches that are each decided in one batch."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import msgspec
@@ -28,6 +30,7 @@ from shadowprice.stream.messages.json import (
     to_settlement,
     user_of,
 )
+from shadowprice.stream.messages.marks import any_marked
 from shadowprice.stream.messages.scan import Scan, scan
 from shadowprice.stream.tables.convert import split_bad
 
@@ -61,6 +64,7 @@ class MicroBatch:
     # Each with the number of requests before it, and its offset.
     events: list[tuple[int, Settlement, int]] = dataclasses.field(default_factory=list)
     rejections: list[Rejection] = dataclasses.field(default_factory=list)
+    sources: Sequence[ConsumerRecord] = ()  # all its records, but only if one of them has marks
 
     def ids(self) -> list[str]:
         """The name of each request."""
@@ -130,6 +134,25 @@ def micro_batches(
 
     `now` is the job's clock, by which a wild time is told from a true one.
     """
+    decoded = _decoded(records, problem, now, limit)
+    return _with_sources(decoded, records) if any_marked(records) else decoded
+
+
+def _with_sources(
+    decoded: Iterator[MicroBatch], records: Sequence[ConsumerRecord]
+) -> Iterator[MicroBatch]:
+    begin = 0
+    for micro_batch in decoded:
+        end = bisect.bisect_left(records, micro_batch.end, begin, key=attrgetter("offset"))
+        if any_marked(records[begin:end]):
+            micro_batch.sources = records[begin:end]
+        begin = end
+        yield micro_batch
+
+
+def _decoded(
+    records: Sequence[ConsumerRecord], problem: ProblemSpec, now: float, limit: int
+) -> Iterator[MicroBatch]:
     span = slack(problem)
     zone = problem.zone
     timed = problem.timed

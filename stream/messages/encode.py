@@ -14,10 +14,12 @@ import pyarrow as pa
 
 from shadowprice.algos.base import reasons
 from shadowprice.algos.base.arrays import Ints
+from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.settlement import Outcome
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.stream.base.named_batch import NamedBatch
-from shadowprice.stream.kafka.topics import Outgoing, Topics
+from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing, Topics
+from shadowprice.stream.messages import marks
 from shadowprice.stream.messages.answers import settlement, window_columns, window_labels
 from shadowprice.stream.messages.arrow import CONTENT_TYPE, answers_table, write_message
 from shadowprice.stream.messages.decode import MicroBatch, Rejection
@@ -36,7 +38,7 @@ class RecordEncoder:
     def __init__(
         self, topics: Topics, decision_partitions: int, limit: int = DEFAULT_LIMIT_BYTES
     ) -> None:
-        self._topics = topics
+        self.topics = topics
         self._partitions = decision_partitions
         self.limit = limit  # the bytes that the topics take in one record
         self._names: tuple[ProblemSpec, pa.Array] | None = None
@@ -57,7 +59,7 @@ class RecordEncoder:
         more = []
         if problem.has_caps or problem.has_user_caps:
             more.append(("revision", b"%d" % revision))
-        topic = self._topics.decisions
+        topic = self.topics.decisions
         target = partition % self._partitions
         batch = micro_batch.batch
         records = micro_batch.records
@@ -87,6 +89,21 @@ class RecordEncoder:
             )
             for x, key, value in zip(records, keys, map(_encode, answers), strict=True)
         ]
+
+    def repeat(self, retry: ConsumerRecord, request: str, decision: bytes) -> Outgoing:
+        """A decision that has been given before. Raises InputError if it would not fit."""
+        key = retry.key or request.encode()
+        if len(key) + len(decision) + OVERHEAD_BYTES > self.limit:
+            raise InputError(f"with this key, its answer would be over {self.limit:,} bytes")
+        headers = [_source(retry.partition, retry.offset), (marks.REPEAT, b"")]
+        target = retry.partition % self._partitions
+        return Outgoing(self.topics.decisions, target, key, decision, headers)
+
+    def elsewhere(self, probe: ConsumerRecord, request: str) -> Outgoing:
+        """The answer to a probe for a request that its partition does not know."""
+        value = _encode({"request": request, "outcome": marks.ELSEWHERE, "released": []})
+        headers = [_source(probe.partition, probe.offset), (marks.ELSEWHERE, b"")]
+        return Outgoing(self.topics.settlements, None, request.encode(), value, headers)
 
     def _arrow(
         self, problem: ProblemSpec, requests: NamedBatch, choice: Ints, room: int
@@ -118,7 +135,7 @@ class RecordEncoder:
         if offset is not None:
             headers.append(_source(partition, offset))
         key = outcome.request.encode()
-        return Outgoing(self._topics.settlements, None, key, _encode(value), headers)
+        return Outgoing(self.topics.settlements, None, key, _encode(value), headers)
 
 
 def _answers(problem: ProblemSpec, micro_batch: MicroBatch, choice: Ints) -> list[dict[str, Any]]:

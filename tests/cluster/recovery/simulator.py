@@ -21,6 +21,7 @@ from shadowprice.cluster.recovery.job_state import JobState
 from shadowprice.cluster.recovery.shard_state import PartitionState, ShardState
 from shadowprice.cluster.recovery.store import ANSWER_ROLES
 from shadowprice.job.audit import Audit
+from shadowprice.job.opening import Opening
 from tests.cluster.recovery.bookkeeper import LIFE, Bookkeeper, books_at, require
 from tests.cluster.recovery.memory_log import TOPICS, Log, Writer
 from tests.cluster.recovery.simulated_processes import RunProcess
@@ -47,7 +48,7 @@ def audit(log: Log) -> dict:
     changelogs = log.changelogs()
     job = JobState.require(changelogs, TOPICS)
     state = ShardState.total(changelogs, job.shards)
-    auditor = Audit(job, state)
+    auditor = Audit(job, state, Opening.read(changelogs))
     for role in ANSWER_ROLES:
         for record in log.topic(getattr(TOPICS, role)):
             auditor.answer(role, record, TOPICS.requests)

@@ -1,0 +1,35 @@
+"""The rule for a request whose id has been answered before, in every host that remembers answers.
+
+A retry gets its old answer, but is never told to serve for free. So a host forgets the answers that
+`unpaid` names, and shows each retry to `check_retry`.
+"""
+
+from collections.abc import Iterable
+
+import msgspec
+
+from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.core.settlement import EXPIRED, VOIDED, Outcome
+from shadowprice.stream.messages.json import Message
+
+
+class _Chosen(msgspec.Struct, gc=False):
+    option: str | int | None
+
+
+_decode = msgspec.json.Decoder(_Chosen).decode
+
+
+def unpaid(outcomes: Iterable[Outcome]) -> list[str]:
+    """The requests whose holds have been given back. A retry of one is decided again."""
+    return [each.request for each in outcomes if each.outcome in (VOIDED, EXPIRED)]
+
+
+def check_retry(remembered: bytes, request: Message) -> None:
+    """Raise InputError unless the request offers the option that its id was given."""
+    option = _decode(remembered).option
+    if option is not None and all(f"{x.id}" != f"{option}" for x in request.options or ()):
+        raise InputError(
+            f"the id {request.id!r} has been used for another request, which got the option "
+            f"{option!r}; give each request an id of its own"
+        )
