@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from shadowprice.algos.base.errors import Failure, InputError
     from shadowprice.allocator import Allocator
     from shadowprice.backtest.replay import replay
+    from shadowprice.client.asynchronous import AsyncClient
+    from shadowprice.client.blocking import Client
     from shadowprice.durable.allocator import DurableAllocator
     from shadowprice.hindsight import optimum
     from shadowprice.problem import Problem
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Allocator",
+    "AsyncClient",
+    "Client",
     "Decision",
     "DurableAllocator",
     "Explanation",
@@ -46,6 +50,8 @@ __all__ = [
 
 _HOMES = {
     "Allocator": "allocator",
+    "AsyncClient": "client.asynchronous",
+    "Client": "client.blocking",
     "DurableAllocator": "durable.allocator",
     "Failure": "algos.base.errors",
     "InputError": "algos.base.errors",

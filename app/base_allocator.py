@@ -136,12 +136,7 @@ class BaseAllocator(ABC):
         >>> allocator.spend
         {'acme': 0.0, 'bolt': 0.0}
         """
-        dialect = dataclasses.replace(dialect_of(reading), zone=self._zone)
-        if isinstance(resources, Mapping):
-            self._send(edits_of(resources, add))
-        else:
-            rows = read_budgets(checked_path(resources), dialect, edits=True)
-            self._send(edits_of({name: keys for _, name, keys in rows}, add))
+        self._send(edits_of(keys_by_resource(resources, reading, self._zone), add))
 
     def remove(self, resource: str) -> None:
         """Forget a resource, with its spend.
@@ -241,6 +236,15 @@ def problem_to_run(problem: Problem | str | os.PathLike[str], policy: str | None
         inner = inner.changed(inner.place, {"policy": policy})
     warn_if_unpaced(inner)
     return inner
+
+
+def keys_by_resource(resources: object, reading: Reading, zone: tzinfo) -> Mapping[str, Any]:
+    """What `set_many` was given, or the rows of the table at that path."""
+    dialect = dataclasses.replace(dialect_of(reading), zone=zone)
+    if isinstance(resources, Mapping):
+        return resources
+    rows = read_budgets(checked_path(resources), dialect, edits=True)
+    return {name: keys for _, name, keys in rows}
 
 
 def checked_path(path: object) -> str:
