@@ -83,9 +83,9 @@ def _log(command: argparse.ArgumentParser) -> None:
     file_options.add_arguments(command)
 
 
-def _problem(command: argparse.ArgumentParser) -> None:
+def _problem(command: argparse.ArgumentParser, required: bool = True) -> None:
     about = "a TOML problem file, or a table of budgets (CSV, Excel, Parquet)"
-    command.add_argument("--problem", required=True, metavar="FILE", help=about)
+    command.add_argument("--problem", required=required, metavar="FILE", help=about)
 
 
 def _json(command: argparse.ArgumentParser) -> None:
@@ -97,11 +97,11 @@ def _events(command: argparse.ArgumentParser) -> None:
     command.add_argument("--events", metavar="FILE", help=about)
 
 
-def _job(command: argparse.ArgumentParser) -> None:
+def _job(command: argparse.ArgumentParser, required: bool = True) -> None:
     add = command.add_argument_group("Kafka").add_argument
     about = "brokers, separated by commas (default: bootstrap.servers of the client properties)"
     add("--bootstrap", default="", metavar="HOST:PORT", help=about)
-    add("--job", required=True, help="its topics are JOB.requests and so on")
+    add("--job", required=required, help="its topics are JOB.requests and so on")
     add("--client-properties", metavar="FILE", help="TLS and SASL settings")
     add("--client", default="", choices=CLIENTS, help="(default: confluent, if it is installed)")
     add(
@@ -148,14 +148,20 @@ def _run(command: argparse.ArgumentParser) -> None:
 
 
 def _serve(command: argparse.ArgumentParser) -> None:
+    _problem(command, required=False)
+    _job(command, required=False)
     add = command.add_argument
-    add("--state", required=True, metavar="DIR", help="where spend is kept; made if need be")
+    add("--state", metavar="DIR", help="where spend is kept, unless in a --job; made if need be")
     add("--port", type=int, default=8000, metavar="N", help="(%(default)s; 0 for any that is free)")
     add("--host", default="127.0.0.1", help="any but loopback needs a token (%(default)s)")
-    add("--token-file", metavar="FILE", help="holds the token (default: $SHADOWPRICE_TOKEN)")
+    add("--token-file", metavar="FILE", help="a token a line (default: $SHADOWPRICE_TOKEN)")
     about = "a request's id gets the same decision for at least so long (default: 60)"
     add("--retry-seconds", type=float, metavar="SECONDS", help=about)
     add("--policy", metavar="NAME", help=POLICY_HELP)
+
+
+def _move(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--state", required=True, metavar="DIR", help="a stopped server's folder")
 
 
 def _feed(command: argparse.ArgumentParser) -> None:
@@ -216,8 +222,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
     "draft": ("write a first problem file for a log", _draft, _log),
     "check": ("check a problem against a log, without running it", _problem, _json, _log),
     "serve": (
-        "answer requests over HTTP, and keep spend in a folder",
-        _problem,
+        "answer requests over HTTP, from a folder or in front of a Kafka job",
         _serve,
         file_options.add_arguments,
     ),
@@ -230,6 +235,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         _job,
         file_options.add_arguments,
     ),
+    "move": ("begin a new Kafka job from a server's folder", _move, _partitions, _json, _job),
     "feed": ("send a log's requests to a job", _feed, _events, _partitions, _job, _log),
     "status": ("show a job's spend, pace and lag, running or not", _json, _job),
     "set": (

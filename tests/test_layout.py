@@ -31,6 +31,8 @@ ORDER = [
     "app/monitoring",
     "app/job",
     "app/server",
+    "app/front",
+    "app/client",
     "app/commands",
 ]
 # The command line lies in the last layer, and the package's front names `replay` lazily.
@@ -40,9 +42,10 @@ CONFINED = {
     "highspy": ("algos/objectives",),
     "confluent_kafka": ("stream/kafka/adapters/confluent.py",),
     "kafka": ("stream/kafka/adapters/kafka_python",),
+    "httpx2": ("app/client",),
     "ray": ("cluster/ray",),
     "starlette": ("app/server",),
-    "uvicorn": ("app/server/listen.py",),
+    "uvicorn": ("app/server/listen.py", "app/server/protocol.py"),
     "pyarrow": ("stream", "app"),
 }
 SOURCES = sorted(

@@ -67,7 +67,7 @@ class Folder:
             self._db.execute(f"PRAGMA {setting}")
         if not version:
             self._db.executescript(_SCHEMA)
-            _sync(self._real.parent)
+            sync(self._real.parent)
         self.snapshot: int = self.note("snapshot") or 0  # the last commit that it covers
         self._first: int = self._db.execute("SELECT min(number) FROM journal").fetchone()[0] or 0
 
@@ -116,7 +116,7 @@ class Folder:
     def write_snapshot(self, number: int, captured: Capture) -> None:
         """Put a snapshot on the disk, for `adopt` to name."""
         save_allocator(self.snapshot_path(number), captured)
-        _sync(self._real)
+        sync(self._real)
 
     def adopt(self, number: int, notes: Mapping[str, Any]) -> None:
         """Restore from this snapshot from now on, and store these notes with it."""
@@ -146,7 +146,7 @@ class Folder:
             yield
 
 
-def _sync(folder: Path) -> None:
+def sync(folder: Path) -> None:
     """Make the names in a folder survive a loss of power."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:

@@ -19,6 +19,7 @@ from shadowprice.checkpoint import load_allocator
 from shadowprice.durable import facts
 from shadowprice.durable.facts import Decided, Edited, Expired, Fact, Settled
 from shadowprice.durable.folder import Folder
+from shadowprice.durable.moved import require_unmoved
 from shadowprice.durable.state import State
 from shadowprice.stream.base.serialization import pack
 
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 
 def opened(folder: Folder, filed: ProblemSpec | None, retry_seconds: float) -> tuple[State, int]:
     """As `restored`, under this problem. Edits outlast it unless it has changed the same key."""
+    require_unmoved(folder.path)
     before = folder.note("filed")
     if before is not None:
         state, number = restored(folder, retry_seconds)

@@ -17,8 +17,6 @@ from shadowprice.stream.messages.decode import checked_time
 from shadowprice.stream.messages.json import Message, require_sound_user
 from shadowprice.stream.messages.types import Ack, Settlement
 
-_LONGEST_ID = 200  # of an edit, since it is kept for good
-
 
 class State:
     """A method that raises InputError has changed nothing."""
@@ -108,8 +106,7 @@ class State:
 
     def edit(self, edit: Edit, now: float) -> Ack:
         """The acknowledgement of an edit. One with the id of an earlier one is not applied."""
-        if len(edit.id or "") > _LONGEST_ID:
-            raise InputError(f"{edit.place}: id may have at most {_LONGEST_ID} characters")
+        edit.require_short_id()
         applied = self.dispatcher.edit(edit, now)
         if applied.repeated:
             self.retries += 1

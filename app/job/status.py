@@ -1,44 +1,20 @@
 """How a job stands, from its state topic alone, so that it need not be running."""
 
-import time
 from collections.abc import Mapping
 from typing import Any
 
-from shadowprice.algos.runtime.engine import Engine
-from shadowprice.cluster.recovery.coordinator import usable_prices
-from shadowprice.cluster.recovery.job_state import JobState
-from shadowprice.cluster.recovery.shard_state import ShardState
 from shadowprice.cluster.recovery.store import KafkaStore
 from shadowprice.formatting import counts_text, figure, limited_table, share, table
-from shadowprice.monitoring.status import summary
+from shadowprice.job.stored import StoredJob
+from shadowprice.monitoring.status import status_in
 
-_PULSE_S = 20.0
 _SHOWN = 50
 
 
 def status_of(store: KafkaStore) -> dict[str, Any]:
     """Spend is as committed. Prices and the job's clock are as last saved."""
-    changelogs = store.read()
-    job = JobState.require(changelogs, store.topics)
-    state = ShardState.total(changelogs, job.shards)
-    problem = job.problem
-    saved = next(iter(changelogs.entries("prices")), None)
-    learned = usable_prices(saved, problem) if saved else None
-    engine = Engine.from_totals(problem, state.books, state.decided, learned)
-    pulse = next(iter(changelogs.entries("pulse")), {"running": False})
-    offsets = state.offsets
-    return {
-        "job": store.topics.job,
-        "running": pulse["running"] and time.time() - pulse["at"] < _PULSE_S,
-        "shards": job.shards,
-        "revision": job.revision,
-        **summary(problem, engine.standing(), engine.clock, state.counters, state.reward),
-        "unbilled": dict(state.unbilled),
-        "lag": {
-            str(partition): max(end - offsets.get(partition, first), 0)
-            for partition, (first, end) in store.request_bounds().items()
-        },
-    }
+    stored = StoredJob(store.read(), store.topics)
+    return stored.own_status(store.request_bounds()) | status_in(stored.view())
 
 
 def as_text(status: Mapping[str, Any]) -> str:

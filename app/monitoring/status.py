@@ -11,6 +11,17 @@ from shadowprice.algos.model.periods import DAY, Period, label, period_of, windo
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import Resource
 from shadowprice.algos.runtime.engine import Standing
+from shadowprice.algos.runtime.local_processor import View
+
+
+def status_in(view: View) -> dict[str, Any]:
+    """The keys that the status of a server and that of a job share."""
+    return {
+        "revision": view.revision,
+        "timezone": str(view.problem.zone),
+        **summary(view.problem, view.standing, view.clock, view.counters, view.reward),
+        "unbilled": view.unbilled,
+    }
 
 
 def summary(

@@ -1,8 +1,6 @@
-"""The calls that decide and change. Each is done at once, and answered after its commit."""
+"""The calls that decide and change: from a body to checked messages, and back to JSON."""
 
-import asyncio
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 import msgspec
@@ -12,9 +10,7 @@ from starlette.types import Scope
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.base.native import MAX_NESTING, native
 from shadowprice.algos.model.edit import Edit
-from shadowprice.durable.facts import encode
-from shadowprice.durable.state import State
-from shadowprice.durable.store import Store
+from shadowprice.server.backend import Backend
 from shadowprice.server.refusal import Refusal, unavailable
 from shadowprice.stream.messages.control import with_infinities
 from shadowprice.stream.messages.json import Message, decode
@@ -26,34 +22,32 @@ MOST_MESSAGES = 1000  # in one call
 MOST_WAITING = 10_000  # for their commit
 _PARTS = msgspec.json.Decoder(list[msgspec.Raw])
 _EDIT = msgspec.json.Decoder(dict[str, Any])
+_encode = msgspec.json.Encoder().encode
+_Answer = Callable[[Sequence[Message]], Awaitable[list[bytes]]]
 
 
 class Calls:
     """All on one event loop. Each gives JSON, or raises InputError, Failure or Refusal."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
         self._waiting = 0
-        self._awaited: tuple[Future[None], asyncio.Future[None]] | None = None
 
     async def decide(self, call: Scope) -> bytes:
-        requests, many = self._messages(call, "options")
-        answers = await self._change(lambda state, now: state.decide(requests, now), len(requests))
-        return b"[%b]" % b",".join(answers) if many else answers[0]
+        return await self._answers(call, "options", self._backend.decide)
+
+    async def settle(self, call: Scope) -> bytes:
+        return await self._answers(call, "settle", self._backend.settle)
+
+    async def void(self, call: Scope) -> bytes:
+        return await self._answers(call, "void", self._backend.settle)
 
     async def explain(self, call: Scope) -> bytes:
         requests, many = self._messages(call, "options")
         if many:
             raise InputError("/explain takes one request")
         (request,) = requests
-        entries = await self._change(lambda state, now: state.dispatcher.explain(request, now))
-        return encode({"request": request.id, "explanation": entries})
-
-    async def settle(self, call: Scope) -> bytes:
-        return await self._events(*self._messages(call, "settle"))
-
-    async def void(self, call: Scope) -> bytes:
-        return await self._events(*self._messages(call, "void"))
+        return _encode({"request": request.id, "explanation": await self._backend.explain(request)})
 
     async def edit(self, call: Scope) -> bytes:
         return await self._edit(_edit_in(call))
@@ -63,15 +57,20 @@ class Calls:
             raise InputError('an adjustment is like {"id": "r1", "resource": "acme", "adjust": -5}')
         return await self._edit(edit)
 
-    async def _events(self, events: list[Message], many: bool) -> bytes:
-        records = await self._change(lambda state, now: state.settle(events, now), len(events))
-        return encode(records if many else records[0])
+    async def _answers(self, call: Scope, key: str, answer: _Answer) -> bytes:
+        messages, many = self._messages(call, key)
+        self._waiting += len(messages)
+        try:
+            answers = await answer(messages)
+        finally:
+            self._waiting -= len(messages)
+        return b"[%b]" % b",".join(answers) if many else answers[0]
 
     async def _edit(self, message: dict[str, Any]) -> bytes:
         edit = Edit.parse("the edit", message)
         edit.require_id_to_adjust()
-        answer = await self._change(lambda state, now: state.edit(edit, now))
-        return encode(answer)
+        edit.require_short_id()
+        return _encode(await self._backend.edit(edit))
 
     def _messages(self, call: Scope, key: str) -> tuple[list[Message], bool]:
         """The messages of a body, which must each have this key, and whether they are a list."""
@@ -92,25 +91,11 @@ class Calls:
         return messages, True
 
     def _message(self, payload: bytes, key: str) -> Message:
-        message = decode(payload, self._store.zone)
+        message = decode(payload, self._backend.zone)
         if getattr(message, key) is None:
             event = "void" if message.settle is None else "settle"
             raise InputError(f"send this to /{event if message.options is None else 'decide'}")
         return message
-
-    async def _change(self, work: Callable[[State, float], T], messages: int = 1) -> T:
-        result, commit = self._store.change(work)
-        # The committer then wakes the loop once for all who share a commit.
-        if not self._awaited or self._awaited[0] is not commit:
-            self._awaited = commit, asyncio.wrap_future(commit)
-            # After the other calls that have already arrived.
-            asyncio.get_running_loop().call_soon(self._store.flush)
-        self._waiting += messages
-        try:
-            await self._awaited[1]
-        finally:
-            self._waiting -= messages
-        return result
 
 
 def _edit_in(call: Scope) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from starlette.routing import Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from shadowprice.algos.base.errors import Failure, InputError
-from shadowprice.durable.store import Store
+from shadowprice.server.backend import Backend
 from shadowprice.server.calls import JSON, Calls
 from shadowprice.server.gate import Gate
 from shadowprice.server.refusal import Refusal, unavailable
@@ -16,10 +16,10 @@ from shadowprice.server.views import Views
 _CONTENT_TYPE = b"content-type", JSON.encode()
 
 
-def application(store: Store, tokens: Tokens | None) -> ASGIApp:
-    """The server of one open folder."""
-    calls = Calls(store)
-    views = Views(store)
+def application(backend: Backend, tokens: Tokens | None) -> ASGIApp:
+    """The server of one open folder, or a front of one job."""
+    calls = Calls(backend)
+    views = Views(backend)
     posts = calls.decide, calls.settle, calls.void, calls.adjust, calls.edit, calls.explain
     routes = [
         *(Route(f"/{call.__name__}", _Post(call, views), methods=["POST"]) for call in posts),

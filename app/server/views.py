@@ -1,6 +1,5 @@
 """The routes that only read. Those that take a while are plain functions, and so run in threads."""
 
-import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,13 +9,14 @@ from prometheus_client.core import CounterMetricFamily, Metric
 from starlette.requests import Request
 from starlette.responses import Response
 
-from shadowprice.algos.runtime.local_processor import View
-from shadowprice.durable.store import Store
+from shadowprice.algos.base.errors import Failure
 from shadowprice.monitoring import metrics
-from shadowprice.monitoring.status import summary
+from shadowprice.monitoring.status import status_in
+from shadowprice.server.backend import Backend, Overview
 from shadowprice.server.calls import JSON
 from shadowprice.server.openapi import description
 from shadowprice.server.page import status_page
+from shadowprice.server.refusal import unavailable
 
 _HEADERS = {
     "cache-control": "no-store",
@@ -28,15 +28,15 @@ _HEADERS = {
 class Views:
     """Endpoints, and the collector of the metrics."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self.rejected = 0
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self.rejected = 0  # calls that the backend has not counted
 
     async def health(self, _: Request) -> Response:
-        return _checked(self._store.healthy())
+        return _checked(self._backend.healthy())
 
     async def live(self, _: Request) -> Response:
-        return _checked(self._store.alive())
+        return _checked(self._backend.alive())
 
     def metrics(self, _: Request) -> Response:
         return Response(generate_latest(self), 200, _HEADERS, CONTENT_TYPE_LATEST)
@@ -46,37 +46,33 @@ class Views:
 
     def page(self, call: Request) -> Response:
         host = call.headers.get("host", "this machine")
-        store = self._store
-        page = status_page(host, self._status(), store.zone, store.refusal)
+        page = status_page(host, self._status(), self._backend.zone, self._backend.refusal)
         return Response(page, 200, _HEADERS, "text/html")
 
     def openapi(self, _: Request) -> Response:
         return Response(msgspec.json.encode(description()), 200, _HEADERS, JSON)
 
     def collect(self) -> Iterable[Metric]:
-        seen = self._view()
-        yield metrics.health_metric(self._store.healthy())
-        yield CounterMetricFamily("shadowprice_commits", "Writes to the disk", self._store.commits)
-        retries = self._store.read(lambda state: state.retries)
-        yield CounterMetricFamily("shadowprice_retries", "Ids answered again", retries)
-        yield from metrics.decision_metrics(seen.counters, seen.reward, seen.programs)
-        now = float(max(seen.clock["now"], seen.clock["previous"]))
-        yield from metrics.resource_metrics(seen.problem, seen.standing, seen.unbilled, now)
+        overview = self._overview()
+        view = overview.view
+        yield metrics.health_metric(self._backend.healthy())
+        yield from overview.metrics
+        yield CounterMetricFamily("shadowprice_retries", "Ids answered again", overview.retries)
+        yield from metrics.decision_metrics(view.counters, view.reward, view.programs)
+        now = float(max(view.clock["now"], view.clock["previous"]))
+        yield from metrics.resource_metrics(view.problem, view.standing, view.unbilled, now)
 
     def _status(self) -> dict[str, Any]:
-        seen = self._view()
-        return {
-            "job": self._store.path.resolve().name,
-            "running": True,
-            "revision": seen.revision,
-            **summary(seen.problem, seen.standing, seen.clock, seen.counters, seen.reward),
-            "unbilled": seen.unbilled,
-        }
+        overview = self._overview()
+        return overview.status | status_in(overview.view)
 
-    def _view(self) -> View:
-        view = self._store.read(lambda state: state.view(time.time()))
-        view.counters["rejected"] = self.rejected
-        return view
+    def _overview(self) -> Overview:
+        try:
+            overview = self._backend.overview()
+        except Failure as failure:
+            raise unavailable(str(failure)) from None
+        overview.view.counters["rejected"] += self.rejected
+        return overview
 
 
 def _checked(well: bool) -> Response:

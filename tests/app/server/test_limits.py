@@ -13,6 +13,7 @@ from shadowprice.commands import serve
 from shadowprice.durable.folder import Folder
 from shadowprice.durable.store import Store
 from shadowprice.server import calls, gate
+from shadowprice.server.folder_backend import FolderBackend
 from shadowprice.server.routes import application
 from tests.requests import request
 
@@ -53,7 +54,7 @@ def test_any_address_but_loopback_needs_a_token(
 def app(tmp_path):
     problem = ProblemSpec("test", {"policy": "greedy", "horizon": 9}, [("test", "x", 99)])
     with contextlib.closing(Store(tmp_path, problem, 60)) as store:
-        yield application(store, None)
+        yield application(FolderBackend(store), None)
 
 
 async def status_of(app, path, body=None, whole=True):

@@ -1,0 +1,1 @@
+"""`shadowprice serve --job`: the server's routes, answered by a Kafka job."""
