@@ -5,15 +5,18 @@ Here the folder's name covers every module of ours that the function's module im
 """
 
 import ast
+import contextlib
 import functools
 import hashlib
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -103,3 +106,28 @@ def _compile(function: F, **options: bool) -> F:
         return cast(F, compiler(function))
     finally:
         numba.config.CACHE_DIR = theirs
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once that a function of ours is not in the cache, since that looks like a hang."""
+
+    _said = False
+
+    def on_start(self, started: event.Event) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if self._said or not module.startswith("shadowprice."):
+            return
+        self._said = True
+        root = cache_root()
+        kept = f"The result is kept in {root}" if root else "No folder can keep the result"
+        text = f"shadowprice: compiling on first use, which can take a minute. {kept}"
+        # It is about this process and not about its input, so it is no warning in the log.
+        if sys.__stderr__:
+            with contextlib.suppress(OSError, ValueError):
+                print(text, file=sys.__stderr__, flush=True)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())

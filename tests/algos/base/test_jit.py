@@ -37,7 +37,10 @@ def test_the_cache_is_used_again_and_follows_a_callee_two_subpackages_away(tmp_p
     def run(step):
         (algos / "bottom/callee.py").write_text(f"{HEAD}@kernel\ndef add(x): return x + {step}\n")
         command = [sys.executable, "-B", "-c", PROBE]
-        return subprocess.check_output(command, cwd=algos.parents[1], env=environment, text=True)
+        done = subprocess.run(
+            command, cwd=algos.parents[1], env=environment, capture_output=True, text=True
+        )
+        return done.stdout, done.stderr.count("compiling on first use")
 
-    assert [run(1), run(1), run(2)] == ["2 0\n", "2 1\n", "3 0\n"]
+    assert [run(1), run(1), run(2)] == [("2 0\n", 1), ("2 1\n", 0), ("3 0\n", 1)]
     assert not list(algos.rglob("*.nbi"))
