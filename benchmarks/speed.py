@@ -5,7 +5,7 @@ python -m benchmarks.speed [PART ...]
 
 import argparse
 
-from benchmarks import deciding, exchanging, limits, plain, replaying, serving, streaming
+from benchmarks import deciding, exchanging, fronting, limits, plain, replaying, serving, streaming
 
 PARTS = {
     "batches": deciding.batches,
@@ -22,6 +22,7 @@ PARTS = {
     "serve": serving.speed,
     "serve-disk": serving.disk,
     "serve-earnings": serving.earnings,
+    "front": fronting.speed,
     "users": limits.user_caps,
     "adding": limits.adding,
     "scale": replaying.scale,
