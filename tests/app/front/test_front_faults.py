@@ -1,18 +1,25 @@
 """A server's folder moves up to a job, whose parts are then killed and upgraded under load."""
 
 import contextlib
+import os
 import random
+import re
+import subprocess
+import sys
 import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 from shadowprice import Client, DurableAllocator
+from shadowprice.stream.kafka.local_broker import free_port
 from tests.fronts import Front
 from tests.jobs import wait_for
 from tests.requests import request
+from tests.servers import ROOT
 
 BUDGET = 3000
 PROBLEM = f"""
@@ -118,3 +125,24 @@ def test_every_call_is_answered_and_charged_once(job, apache, tmp_path, record_p
     assert job.ask("audit")["clean"]
     record_property("counts", status["counts"])
     print(status["counts"], status["spend"], max(caller.slowest_s for caller in callers))
+
+
+@pytest.mark.on_demand
+def test_the_way_up_prints_what_the_manual_says(job, apache, tmp_path):
+    page = (ROOT / "docs/front.md").read_text()
+    (script,), (expected,) = (
+        re.findall(rf"^```{language}\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+        for language in ("sh", "text")
+    )
+    settings = {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "BROKER": apache.bootstrap,
+        "JOB": job.name,
+        "PORT": str(free_port()),
+        "no_proxy": "127.0.0.1",
+    }
+    words = ["bash", "-ec", f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{script}"]
+    printed = subprocess.check_output(
+        words, cwd=tmp_path, env=os.environ | settings, text=True, timeout=600
+    )
+    assert printed.replace(job.name, "ads") == expected
