@@ -4,6 +4,7 @@ import asyncio
 import gc
 import itertools
 import time
+from collections import deque
 from collections.abc import Iterator
 
 import msgspec
@@ -55,7 +56,7 @@ class _Load:
         self._interval_s = 1 / per_second if per_second else 0.0
         self._delays: list[float] = []
         self._refusals: list[bytes] = []
-        self._idle: list[_Connection] = []
+        self._idle: deque[_Connection] = deque()  # taken in turn, so that each stays open
         self._sent = 0
         self._began = 0.0
 
@@ -80,7 +81,7 @@ class _Load:
             due = self._began + self._sent * self._interval_s
             if due > time.perf_counter():
                 break
-            self._idle.pop().send(self._bodies[self._sent], due)
+            self._idle.popleft().send(self._bodies[self._sent], due)
             self._sent += 1
 
     def answered(self, connection: "_Connection", head: bytes, body: bytes) -> None:
