@@ -21,8 +21,8 @@ from shadowprice.stream.kafka.topics import DEFAULT_PARTITIONS
 def main(options: argparse.Namespace) -> None:
     store = store_of(options)
     path = Path(options.state)
-    if not path.is_dir():
-        raise InputError(f"--state: {path} is not a folder")
+    if not (path / "journal.sqlite").is_file():
+        raise InputError(f"--state: {path} is not a server's folder: it has no journal.sqlite")
     partitions = DEFAULT_PARTITIONS if options.partitions is None else options.partitions
     with contextlib.closing(Folder(path)) as folder:
         require_unmoved(path, unless_to=store.topics.job)

@@ -23,11 +23,12 @@ _REFERENCE = "#/components/schemas/{name}"
 _REFUSALS = {
     "400": "Bad input. Nothing has changed",
     "401": "The token is missing or wrong",
-    "403": "The call came from a web page, or for another host",
-    "408": "The body came too slowly",
+    "403": "The call came from a web page or for another host, or its token's role is too low",
+    "408": "The headers or the body came too slowly",
     "413": "The body is too large, or has too many messages",
-    "415": "An edit was not sent as application/json",
-    "503": "Too many calls wait, or the disk takes no changes. Try again with the same id",
+    "415": "An edit was not sent as application/json, or the encoding is not gzip",
+    "431": "The headers are too large",
+    "503": "Too many calls wait, or the disk or the job is away. Try again with the same id",
 }
 _POSTS = {
     "/decide": _Post(

@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+from shadowprice.stream.base.serialization import pack, unpack
+
 # However old they are, so that a client that retries through an outage still finds its answer.
 LATEST_ANSWERS = 10_000
 MOST_BYTES = 64 * 2**20
@@ -26,25 +28,36 @@ class RetryMemory:
     """
 
     def __init__(self) -> None:
-        self.answers: dict[str, bytes] = {}
+        self._answers: dict[str, bytes] = {}
         self._runs: deque[_Run] = deque()
         self._count = 0
         self._size = 0
         self._uncommitted = 0  # of the last runs
+        # Most who read a job's state want only its books, so these are unpacked at first use.
+        self._unread: list[Mapping[str, Any]] = []
+
+    @property
+    def answers(self) -> Mapping[str, bytes]:
+        """By request. One that has been revoked is empty."""
+        self._read()
+        return self._answers
 
     def add(self, answers: dict[str, bytes], until: float) -> None:
         """Remember these, in place of any earlier answers to the same ids."""
         size = sum(len(name) + len(answer) + _BYTES_AN_ANSWER for name, answer in answers.items())
+        self._read()
         self._append(_Run(until, size, answers))
         self._uncommitted += 1
 
     def revoke(self, requests: Iterable[str]) -> None:
         """Have these decided again. An empty answer outlasts the one that it hides."""
-        if revoked := {name: b"" for name in requests if self.answers.get(name)}:
+        answers = self.answers
+        if revoked := {name: b"" for name in requests if answers.get(name)}:
             self.add(revoked, 0.0)
 
     def forget(self, now: float) -> int:
         """Drop what need not be kept. Gives the number of answers that went before their time."""
+        self._read()
         early = 0
         while self._runs:
             oldest = self._runs[0]
@@ -59,18 +72,25 @@ class RetryMemory:
 
     def stored(self, whole: bool) -> dict[str, Any]:
         """How many runs it keeps, with all of them or those since the last commit."""
+        self._read()
         if not self._runs:
             return {}
         count = len(self._runs) if whole else self._uncommitted
         newest_first = list(itertools.islice(reversed(self._runs), count))
-        return {"kept": len(self._runs), "runs": newest_first[::-1]}
+        return {"kept": len(self._runs), "runs": pack(newest_first[::-1])}
 
     def load(self, stored: Mapping[str, Any]) -> None:
-        """Apply what `stored` gave."""
-        for run in stored.get("runs", ()):
-            self._append(_Run(*run))
-        while len(self._runs) > stored.get("kept", 0):
-            self._drop_oldest()
+        """Apply what `stored` gave. Once it has a run, it always keeps one."""
+        if stored:
+            self._unread.append(stored)
+
+    def _read(self) -> None:
+        for stored in self._unread:
+            for run in unpack("the answers kept for retries", stored["runs"]):
+                self._append(_Run(*run))
+            while len(self._runs) > stored["kept"]:
+                self._drop_oldest()
+        self._unread.clear()
 
     def committed(self) -> None:
         """All that it has is durable."""
@@ -78,7 +98,7 @@ class RetryMemory:
 
     def _append(self, run: _Run) -> None:
         self._runs.append(run)
-        self.answers.update(run.answers)
+        self._answers.update(run.answers)
         self._count += len(run.answers)
         self._size += run.size
 
@@ -88,5 +108,5 @@ class RetryMemory:
         self._size -= run.size
         for name, answer in run.answers.items():
             # An id that was decided again has a later answer, which stays.
-            if self.answers.get(name) is answer:
-                del self.answers[name]
+            if self._answers.get(name) is answer:
+                del self._answers[name]

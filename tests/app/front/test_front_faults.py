@@ -12,10 +12,12 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import httpx2
 import pytest
 
 from shadowprice import Client, DurableAllocator
 from shadowprice.stream.kafka.local_broker import free_port
+from tests.cluster.ray.scenarios import frozen
 from tests.fronts import Front
 from tests.jobs import wait_for
 from tests.requests import request
@@ -79,7 +81,7 @@ def test_every_call_is_answered_and_charged_once(job, apache, tmp_path, record_p
     stop = threading.Event()
     with contextlib.ExitStack() as stack:
         fronts = [stack.enter_context(Front(job, "--retry-seconds", 200)) for _ in range(2)]
-        urls = [f"http://127.0.0.1:{front.port}" for front in fronts]
+        urls = [front.url for front in fronts]
         pool = stack.enter_context(ThreadPoolExecutor(CALLERS))
         stack.callback(stop.set)
         calling = [pool.submit(caller.keep_calling, urls, stop) for caller in callers]
@@ -123,8 +125,35 @@ def test_every_call_is_answered_and_charged_once(job, apache, tmp_path, record_p
     assert status["requests"] == sum(caller.calls for caller in callers)
     assert "holds_unknown" not in status["counts"]
     assert job.ask("audit")["clean"]
-    record_property("counts", status["counts"])
-    print(status["counts"], status["spend"], max(caller.slowest_s for caller in callers))
+    record_property("slowest_call_s", max(caller.slowest_s for caller in callers))
+
+
+@pytest.mark.on_demand
+@pytest.mark.parametrize("library", ["confluent", "kafka-python"])
+def test_a_job_that_does_not_answer_gives_a_503_and_a_later_retry_is_charged_once(
+    library, job, tmp_path
+):
+    (tmp_path / "problem.toml").write_text(PROBLEM)
+    run = job.run(tmp_path / "problem.toml", "--client", library, shards=1).ready()
+
+    def refusal(asked):
+        answer = httpx2.post(f"{url}/decide", json=asked, timeout=60, trust_env=False)
+        assert (answer.status_code, answer.headers["retry-after"]) == (503, "1")
+        return answer.json()["cause"]
+
+    with Front(job, "--client", library) as front, Client(url := front.url) as client:
+        asked = request("q", (1, {"held": 2}), user="ann")
+        with frozen(run.process.pid, run.pid("shard 0")):
+            assert "may still act on this" in refusal(asked)
+        assert client.decide(asked)["option"] == "a"
+        assert (client.void("nobody"), client.settle("q", {"held": 1})) == ("unknown", "settled")
+        client.adjust("held", 2)
+        run.stop()
+        wait_for(lambda: front.call("/health")[0] == 503, "the front to notice")
+        bounds = job.store.request_bounds()
+        assert "is not running" in refusal(request("r", (1, {"held": 2})))
+        assert (job.store.request_bounds(), front.call("/live")[0]) == (bounds, 200)
+        assert (client.spend["held"], client.status()["counts"]["retries"]) == (3, 1)
 
 
 @pytest.mark.on_demand

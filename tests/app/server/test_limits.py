@@ -50,6 +50,21 @@ def test_any_address_but_loopback_needs_a_token(
     assert "secret" not in out + err
 
 
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("serve --problem p.toml", "give --problem and --state, or else --job"),
+        ("serve --job ads --bootstrap 127.0.0.1:1 --state s", "--state is not for --job"),
+        ("serve --problem p.toml --state s --bootstrap 127.0.0.1:1", "--bootstrap needs --job"),
+        ("move --state . --job ads --bootstrap 127.0.0.1:1", "is not a server's folder"),
+    ],
+)
+def test_a_folder_and_a_job_are_not_mixed_up(words, cause, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(words.split()) == 2
+    assert (cause in capsys.readouterr().err, list(tmp_path.iterdir())) == (True, [])
+
+
 @pytest.fixture
 def app(tmp_path):
     problem = ProblemSpec("test", {"policy": "greedy", "horizon": 9}, [("test", "x", 99)])
