@@ -33,6 +33,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     _log_to_stderr(timestamps=options.command in ("run", "serve"))
+    if options.command != "replay":  # which has them among its own warnings
+        for note in options.overridden:
+            logging.getLogger("shadowprice").warning("%s", note)
     # A terminated command then cleans up just as an interrupted one does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -72,9 +75,20 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (purpose, *groups) in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.set_defaults(overridden=[])
         for add_arguments in groups:
             add_arguments(command)
     return top
+
+
+class _Last(argparse.Action):
+    """Keeps the last value of a flag, and notes the earlier ones in `overridden`."""
+
+    def __call__(self, _: Any, options: argparse.Namespace, value: Any, flag: Any = None) -> None:
+        if (earlier := getattr(options, self.dest)) is not None:
+            note = f"{flag} is given more than once, so {earlier} is ignored"
+            options.overridden = [*options.overridden, note]
+        setattr(options, self.dest, value)
 
 
 def _log(command: argparse.ArgumentParser) -> None:
@@ -85,7 +99,7 @@ def _log(command: argparse.ArgumentParser) -> None:
 
 def _problem(command: argparse.ArgumentParser, required: bool = True) -> None:
     about = "a TOML problem file, or a table of budgets (CSV, Excel, Parquet)"
-    command.add_argument("--problem", required=required, metavar="FILE", help=about)
+    command.add_argument("--problem", required=required, metavar="FILE", help=about, action=_Last)
 
 
 def _json(command: argparse.ArgumentParser) -> None:
@@ -129,6 +143,8 @@ def _replay(command: argparse.ArgumentParser) -> None:
     add("--shuffles", type=int, default=1, metavar="N", help="average over so many random orders")
     add("--decisions", metavar="OUT", help="write them as .parquet, .csv, .tsv, .jsonl or .arrow")
     add("--report", metavar="OUT.html", help="write a page of charts")
+    about = "also replay under this problem, and compare the two"
+    add("--what-if", metavar="FILE", help=about, action=_Last)
     add("--no-optimum", action="store_true", help="skip the hindsight optimum")
 
 

@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
+from shadowprice.algos.base.arrays import Floats
 from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.model.periods import Period
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.offline.out_of_core import Optimum, solve_log
 from shadowprice.algos.offline.windows import Windows
@@ -13,6 +15,13 @@ from shadowprice.stream.files.log import timed_batches
 from shadowprice.stream.messages.types import Reading
 
 Read = Callable[[], Iterable[Batch]]
+
+
+class Hindsight(NamedTuple):
+    """The prices of `best` are those of the budgets alone."""
+
+    best: Optimum
+    cap_prices: dict[Period, Floats]  # by resource: what one more unit in every window earns
 
 
 def optimum(
@@ -55,6 +64,11 @@ def optimum(
 
 def hindsight_optimum(problem: ProblemSpec, read: Read) -> Optimum:
     """The optimum under budgets, flights and the caps of every period, but not user caps."""
+    return hindsight(problem, read).best
+
+
+def hindsight(problem: ProblemSpec, read: Read) -> Hindsight:
+    """That optimum, with the worth of its caps."""
     closed = problem.timed or any(resource.paused for resource in problem.resources)
 
     def batches() -> Iterator[Batch]:
@@ -65,4 +79,5 @@ def hindsight_optimum(problem: ProblemSpec, read: Read) -> Optimum:
     best = solve_log(
         lambda: map(windows.charged, batches()), windows.budgets, problem.terms, problem.must_choose
     )
-    return best._replace(prices=best.prices[:size], spend=best.spend[:size])
+    of_budgets = best._replace(prices=best.prices[:size], spend=best.spend[:size])
+    return Hindsight(of_budgets, windows.cap_prices(best.prices))

@@ -45,6 +45,15 @@ class Windows:
             first += len(binding)
         return batch.with_uses(*uses)
 
+    def cap_prices(self, prices: Floats) -> dict[Period, Floats]:
+        """By resource, what one more unit in every window earns, given a price for each budget."""
+        size = first = len(self._problem.names)
+        by_period = {}
+        for period, binding in self._binding.items():
+            by_period[period] = sums(binding % size, prices[first : first + len(binding)], size)
+            first += len(binding)
+        return by_period
+
     def _codes(self, period: Period, batch: Batch) -> Ints:
         """A number for each use's resource and window together, or -1 where there is no cap."""
         problem = self._problem

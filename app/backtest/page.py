@@ -3,8 +3,11 @@
 A template extends `page.html.jinja`, and imports its macros from `parts.html.jinja`.
 """
 
+import base64
 import functools
+import hashlib
 from collections.abc import Mapping, Sequence
+from importlib.resources import files
 from typing import Any, NamedTuple
 
 import jinja2
@@ -13,6 +16,7 @@ from shadowprice.formatting import figure, share
 
 COLOURS = ("#2563eb", "#e8710a", "#0d9488", "#c026d3", "#a16207")
 OTHERS = "#c5ccd8"
+ROWS = 15  # of a table that a script pages
 
 
 class Cell(NamedTuple):
@@ -44,6 +48,19 @@ class Table(NamedTuple):
         return list(zip(*self.columns.values(), strict=True))
 
 
+class Script(NamedTuple):
+    """The only script that a page may run."""
+
+    text: str
+    digest: str  # for its Content-Security-Policy
+
+
+def table_script() -> Script:
+    """The one that searches, sorts and pages the tables of a page that has no server."""
+    text = files("shadowprice.backtest").joinpath("tables.js").read_text("utf-8")
+    return Script(text, base64.b64encode(hashlib.sha256(text.encode()).digest()).decode())
+
+
 def render(package: str, template: str, **values: Any) -> str:
     """The page that one of a package's templates makes of these values."""
     return _environment(package).get_template(template).render(values)
@@ -60,4 +77,6 @@ def _environment(package: str) -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"figure": figure, "share": share, "count": "{:,}".format}
+    environment.globals["ROWS"] = ROWS
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

@@ -20,16 +20,16 @@ from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.edits import apply_edit
 from shadowprice.algos.model.periods import DAY
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.offline.out_of_core import Optimum
 from shadowprice.algos.policies.registry import make_policy, policy_class
 from shadowprice.algos.runtime.local import LocalAllocator
+from shadowprice.backtest.doubts import beaten_by_greedy, never_offered
 from shadowprice.backtest.inputs import problem_for
 from shadowprice.backtest.runner import TRACE_POINTS, Run, Runner
 from shadowprice.backtest.served import served_tally
 from shadowprice.backtest.summary import Results, summarise
 from shadowprice.backtest.tally import Tally
 from shadowprice.cluster.sharding.lockstep import MOST_SHARDS, Lockstep
-from shadowprice.hindsight import hindsight_optimum
+from shadowprice.hindsight import Hindsight, hindsight
 from shadowprice.problem import Problem, dialect_of, open_log
 from shadowprice.stream.base.atomic import atomic_path
 from shadowprice.stream.base.named_batch import NamedBatch, decisions_table, join
@@ -38,6 +38,7 @@ from shadowprice.stream.files.events import Events, TimedEdit
 from shadowprice.stream.files.log import Log, timed_batches
 from shadowprice.stream.messages.types import Reading
 from shadowprice.stream.tables.dialect import Dialect
+from shadowprice.stream.tables.resource_index import Unknown
 
 Path = str | os.PathLike[str]
 _SHUFFLED_BATCH = 50_000
@@ -55,6 +56,7 @@ def replay(
     decisions: Path | None = None,
     report: Path | None = None,
     optimum: bool = True,
+    what_if: Problem | Path | None = None,
     **reading: Unpack[Reading],
 ) -> dict[str, Any]:
     """Decide a log's requests, and give the summary that `shadowprice replay --json` prints.
@@ -70,6 +72,7 @@ def replay(
         decisions: A CSV or Parquet file to write the first run's decisions to.
         report: An HTML file to write the report to.
         optimum: Whether to work out the hindsight optimum too.
+        what_if: Another problem to replay under. The summary's `what_if` compares the two.
         **reading: How to read the files, such as `columns={"reward": "revenue"}` or `decimal=","`.
 
     Returns:
@@ -86,6 +89,8 @@ def replay(
     dialect = dialect_of(reading)
     policies = [policy] if isinstance(policy, str) else list(policy or ())
     options = ReplayOptions(policies, shards, shuffle, shuffles, events, decisions, report, optimum)
+    if what_if is not None:
+        options = dataclasses.replace(options, what_if=problem_for(log, what_if, dialect))
     return run_replay(log, problem_for(log, problem, dialect), dialect, options)
 
 
@@ -103,6 +108,7 @@ class ReplayOptions:
     optimum: bool = True
     lockstep: type[Lockstep] | None = None  # to run even one shard in a lockstep of this kind
     progress: bool = False
+    what_if: ProblemSpec | None = None
 
     def seeds(self) -> list[int | None]:
         """The seed of each order, None being the log's own."""
@@ -129,7 +135,10 @@ def run_replay(
         file = options.decisions and stack.enter_context(DecisionFile(options.decisions))
         page = stack.enter_context(atomic_path(options.report)) if options.report else None
         replayer = _Replayer(opened, problem, dialect, options)
+        other = options.what_if and replayer.under(options.what_if)
         results = replayer.results(seeds, file or None)
+        if other:
+            results.what_if = other.results(seeds, None)
         summary = summarise(results)
         if page:
             from shadowprice.backtest.report import BASELINES, write_report
@@ -137,8 +146,9 @@ def run_replay(
             baselines = [name for name in BASELINES if name not in results.runs]
             for name, each in replayer.able(baselines, results.skipped).items():
                 results.runs[name] = [replayer.run(each, seed) for seed in seeds]
+            dialect.warnings.add(*beaten_by_greedy(results.runs))
             write_report(page, os.path.basename(opened.name.rstrip("/")), results)
-    return summary
+    return summary | {"warnings": list(dialect.warnings)}
 
 
 def _is_same_file(source: object, output: Path) -> bool:
@@ -155,6 +165,9 @@ class _Replayer:
         self._problem = problem
         self._dialect = dialect
         self._options = options
+        self._unknown: Unknown = "error"
+        self._is_what_if = False
+        self._has_events = next(self._events().rest(), None) is not None
         # The log may name resources that an edit adds later. They take the next positions.
         self._final = problem
         self._periods = set(problem.periods)
@@ -163,6 +176,19 @@ class _Replayer:
             self._periods.update(self._final.periods)
         if problem.has_holds and not options.events:
             dialect.warnings.add("with no file of events, every hold expires")
+
+    def under(self, problem: ProblemSpec) -> "_Replayer":
+        """The same replay under another problem. Each skips the resources of only the other."""
+        options = dataclasses.replace(self._options, report=None)
+        other = _Replayer(self._log, problem, self._dialect, options)
+        other._is_what_if = True
+        other._unknown = "skip"
+        names = self._final.index | other._final.index
+        if len(names) > len(self._final.index):
+            self._unknown = "skip"
+            for _ in self._log.read({name: at for at, name in enumerate(names)}):
+                pass  # which refuses a resource that neither has
+        return other
 
     def _events(self) -> Events:
         return Events(self._options.events, self._problem.zone, self._dialect.encoding)
@@ -183,10 +209,14 @@ class _Replayer:
         problems = self.able(options.policies or [self._problem.policy], skipped)
         if not problems:
             raise InputError(". ".join(skipped.values()))
-        has_served = self._log.source.marks_served()
-        tally = Tally(self._final, [DAY]) if has_served or options.report else None
+        has_served = self._log.source.marks_served() and not self._is_what_if
+        tallied = has_served or options.report or options.what_if
+        tally = Tally(self._final, [DAY]) if tallied else None
+        offered = np.zeros(len(self._final.names) + 1, bool)  # and last, any that is unknown
 
         def keep(part: NamedBatch, choice: Ints) -> None:
+            if not offered[:-1].all():
+                offered[part.batch.compact().resource] = True
             if file:
                 file.write(decisions_table(part, choice))
             if tally:
@@ -197,9 +227,15 @@ class _Replayer:
             runs[name].append(self.run(problem, seed, None if any(runs.values()) else keep))
         warnings = self._dialect.warnings
         warnings.add(*next(iter(runs.values()))[0].warnings)
+        warnings.add(*never_offered(self._final, offered[:-1], self._log.name))
+        if not self._is_what_if:
+            warnings.add(*beaten_by_greedy(runs))
         served = served_tally(self._log, self._final, warnings) if has_served else None
-        best = self.best(seeds[0]) if options.optimum else None
-        return Results(runs, best, options.shards, tally, served, skipped, warnings)
+        results = Results(runs, None, options.shards, tally, served, skipped, warnings)
+        if options.optimum and (found := self.best(seeds[0])):
+            results.best = found.best
+            results.cap_prices = found.cap_prices
+        return results
 
     def able(self, policies: Sequence[str], skipped: dict[str, str]) -> dict[str, ProblemSpec]:
         """The problem under each policy that can take it. The others' reasons go to `skipped`."""
@@ -240,9 +276,8 @@ class _Replayer:
                 bar.update(min(done, 1.0) - bar.n)
 
     def _in_order(self) -> Iterable[tuple[NamedBatch, float]]:
-        batches = timed_batches(
-            self._log, self._final.index, self._final.timed or bool(self._options.events)
-        )
+        timed = self._final.timed or self._has_events
+        batches = timed_batches(self._log, self._final.index, timed, self._unknown)
         return ((named, self._log.progress()) for named in batches)
 
     def _shuffled(self, seed: int) -> Iterator[tuple[NamedBatch, float]]:
@@ -271,16 +306,16 @@ class _Replayer:
             batches, keep or (lambda *_: None)
         )
 
-    def best(self, seed: int | None) -> Optimum | None:
+    def best(self, seed: int | None) -> Hindsight | None:
         """The optimum, where that has a meaning."""
         problem = self._problem
         timely = problem.has_caps or problem.flighted
-        if self._options.events or problem.has_holds or (timely and self._options.shuffles > 1):
+        if self._has_events or problem.has_holds or (timely and self._options.shuffles > 1):
             self._dialect.warnings.add(
                 "no optimum is given with events, holds, or flights and caps under --shuffles"
             )
             return None
         order = seed if timely else None
-        return hindsight_optimum(
+        return hindsight(
             problem, lambda: (named.batch for named in self._batches(order, "optimum"))
         )

@@ -9,7 +9,8 @@ import numpy as np
 from shadowprice.algos.model.periods import DAY
 from shadowprice.backtest import charts, page
 from shadowprice.backtest.caps import spend_by_window
-from shadowprice.backtest.report_tables import ROWS, Budget, ReportTables
+from shadowprice.backtest.page import ROWS
+from shadowprice.backtest.report_tables import Budget, ReportTables
 from shadowprice.backtest.summary import Results, summarise
 from shadowprice.backtest.time_series import time_series_of
 from shadowprice.formatting import counted, counts_text, evenly, signed
@@ -26,6 +27,7 @@ def write_report(path: Path, title: str, results: Results) -> None:
         summary["objective"],
         summary.get("optimum"),
         summary.get("served", {}).get("objective"),
+        summary.get("what_if", {}).get("objective"),
     ]
     text = page.render(
         "shadowprice.backtest",
@@ -42,6 +44,7 @@ def write_report(path: Path, title: str, results: Results) -> None:
         counts=counts_text(summary["counts"]),
         colours=page.COLOURS,
         others=page.OTHERS,
+        script=page.table_script(),
     )
     # A file name that is not valid Unicode may be the title.
     path.write_text(text, "utf-8", errors="replace")

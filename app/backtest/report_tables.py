@@ -1,8 +1,9 @@
 """The report's tables, with their numbers and words as they are shown."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, timedelta, tzinfo
+from itertools import islice
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -10,15 +11,17 @@ import numpy as np
 
 from shadowprice.algos.model.resource import Resource
 from shadowprice.backtest.caps import FULL
-from shadowprice.backtest.page import COLOURS, Bar, Cell, Table
+from shadowprice.backtest.page import COLOURS, ROWS, Bar, Cell, Table
 from shadowprice.backtest.served import gain_rows, limit_words
 from shadowprice.backtest.summary import Results, at_cap, ratio, reported_rows, shortfalls
 from shadowprice.backtest.time_series import used_share
-from shadowprice.formatting import evenly, share, signed
+from shadowprice.backtest.what_if import shifts, targets
+from shadowprice.formatting import evenly, figure, share, signed
 
-ROWS = 15
 DELIVERED = 0.95  # of a budget
 _COVERED = 0.9
+_KINDS = {True: "constraint", False: "target with a penalty"}
+_MOST_ROUNDING = 0.05  # of a number that is shown
 
 
 class Budget(NamedTuple):
@@ -53,6 +56,9 @@ class ReportTables:
         self.budgets = self._ranked()
         self._colours = dict(zip((each.name for each in self.budgets), COLOURS, strict=False))
         self._caps = summary.get("caps", [])
+        self._caps_of: dict[str, list[Mapping[str, Any]]] = {}
+        for cap in self._caps:
+            self._caps_of.setdefault(cap["resource"], []).append(cap)
         short = (x for x in self.budgets if x.used is not None and x.used < DELIVERED)
         self.undelivered = sorted(short, key=lambda x: x.used or 0.0)
 
@@ -89,7 +95,7 @@ class ReportTables:
         columns: dict[str, Any] = {
             "Policy": [row.name for row in rows],
             "": bars,
-            "Earned": list(map(evenly(values), values)),
+            "Earned": list(map(_aligned(values), values)),
         }
         if self._best and self._best.value > 0:
             columns["Of the best"] = [share(ratio(value, self._best)) for value in values]
@@ -117,12 +123,11 @@ class ReportTables:
         """The real run and the replay, resource by resource."""
         served = self._summary["served"]
         spend = self._summary["spend"]
-        every = gain_rows(served)
-        rows = every[:ROWS]
+        rows = gain_rows(served)
         real = [served["resources"][x.resource]["spend"] if x.resource else None for x in rows]
         ours = [spend[x.resource] if x.resource else None for x in rows]
-        shown = evenly(reward for x in rows for reward in (x.served, x.replayed))
-        spent = evenly([*real, *ours])
+        shown = _aligned(reward for x in rows for reward in (x.served, x.replayed))
+        spent = _aligned(x for pair in zip(real, ours, strict=True) for x in pair)
         columns: dict[str, Any] = {
             "Resource": [self._name(x.resource or "(no resource)") for x in rows],
             "Spend as served": list(map(spent, real)),
@@ -131,25 +136,53 @@ class ReportTables:
             "Reward replayed": [shown(x.replayed) for x in rows],
             "Gain": [Cell(signed(shown, x.gain), "bad" if x.gain < 0 else "good") for x in rows],
         }
-        return Table(columns, len(every) - len(rows))
+        return Table(columns)
+
+    def shifts(self) -> Table:
+        """The resources that fare differently under the other problem."""
+        rows = shifts(self._summary)
+        shown = _aligned(reward for x in rows for reward in (x.reward, x.other_reward))
+        spent = _aligned(spend for x in rows for spend in (x.spend, x.other_spend))
+        columns: dict[str, Any] = {
+            "Resource": [self._name(x.resource) for x in rows],
+            "Spend": [spent(x.spend) for x in rows],
+            "Spend, what if": [spent(x.other_spend) for x in rows],
+            "Reward": [shown(x.reward) for x in rows],
+            "Reward, what if": [shown(x.other_reward) for x in rows],
+            "Gain": [Cell(signed(shown, x.gain), "bad" if x.gain < 0 else "good") for x in rows],
+        }
+        return Table(columns)
+
+    def targets(self) -> Table:
+        """The floors, targets and constraints that either problem misses."""
+        rows = targets(self._summary)
+        shown = _aligned(by for x in rows for by in (x.by, x.other_by))
+        columns: dict[str, Any] = {
+            "Target": [x.name for x in rows],
+            "Then": [Cell(x.verdict, "words") for x in rows],
+            "Missed by": [shown(abs(x.by)) for x in rows],
+            "Missed by, what if": [
+                Cell(shown(abs(x.other_by)), "" if x.by else "bad") for x in rows
+            ],
+        }
+        return Table(columns)
 
     def passed(self) -> Table:
         """The limits that the real run passed."""
-        every = self._summary["served"]["passed"]
-        rows = every[:ROWS]
-        shown = evenly(x["by"] for x in rows)
+        rows = self._summary["served"]["passed"]
+        shown = _aligned(x["by"] for x in rows)
         columns: dict[str, Any] = {
             "Resource": [self._name(x["resource"]) for x in rows],
             "Limit": [Cell(limit_words(x), "words") for x in rows],
             "Passed by, in all": [Cell(shown(x["by"]), "bad") for x in rows],
         }
-        return Table(columns, len(every) - len(rows))
+        return Table(columns)
 
     def resources(self) -> Table:
         """Every budget, with its flight if any has one."""
-        rows = self.budgets[:ROWS]
+        rows = self.budgets
         best = self._best
-        shown = evenly(x for each in rows for x in (each.spend, each.budget))
+        shown = _aligned(x for each in rows for x in (each.spend, each.budget))
         columns: dict[str, Any] = {"Resource": [self._name(x.name) for x in rows]}
         if any(flights := [self._flight(x.position) for x in rows]):
             columns["Flight"] = [Cell(flight, "words") for flight in flights]
@@ -159,9 +192,18 @@ class ReportTables:
             "": [Bar(min(x.used or 0, 1), style="main" if x.binds else "") for x in rows],
             "Used": [share(x.used) for x in rows],
         }
-        price = evenly((x.price for x in rows), 3)
+        price = _aligned((x.price for x in rows), 3)
         columns["One more unit earns" if best else "Last price"] = [price(x.price) for x in rows]
-        return Table(columns, len(self.budgets) - len(rows))
+        if any(worths := [self._cap_worth(x.name) for x in rows]):
+            columns["One more unit of cap earns"] = [worth or "-" for worth in worths]
+        return Table(columns)
+
+    def _cap_worth(self, name: str) -> Cell | None:
+        """Of the resource's cap that is most worth raising, if any is."""
+        cap = max(self._caps_of.get(name, ()), key=lambda x: x.get("worth", 0), default={})
+        if not cap.get("worth"):
+            return None
+        return Cell(_aligned([cap["worth"]], 3)(cap["worth"]), note=f"per {cap['period']}")
 
     def _flight(self, position: int) -> str:
         """Whole days are given by the first and the last."""
@@ -176,8 +218,8 @@ class ReportTables:
 
     def under_delivery(self) -> Table:
         """The budgets with much left over, emptiest first."""
-        rows = self.undelivered[:ROWS]
-        shown = evenly(x for each in rows for x in (each.spend, each.budget))
+        rows = self.undelivered
+        shown = _aligned(x for each in rows for x in (each.spend, each.budget))
         columns: dict[str, Any] = {
             "Resource": [self._name(x.name) for x in rows],
             "Budget": [shown(x.budget) for x in rows],
@@ -186,7 +228,7 @@ class ReportTables:
         }
         if any(causes := [self._cause(x) for x in rows]):
             columns["Likely cause"] = [Cell(cause, "words") for cause in causes]
-        return Table(columns, len(self.undelivered) - len(rows))
+        return Table(columns)
 
     def _cause(self, budget: Budget) -> str:
         resource = self._problem.resources[budget.position]
@@ -194,9 +236,8 @@ class ReportTables:
             return "removed" if resource.removed else "paused"
         if self._outlasts_the_log(resource):
             return "the log covers only part of its dates"
-        for use in self._caps:
-            mostly_full = 2 * use["full"] >= use["active"] > 0
-            if use["resource"] == budget.name and mostly_full:
+        for use in self._caps_of.get(budget.name, ()):
+            if 2 * use["full"] >= use["active"] > 0:
                 return f"held back by its cap per {use['period']}"
         if resource.user_cap < math.inf:
             return "perhaps its cap per user"
@@ -221,39 +262,54 @@ class ReportTables:
 
     def caps(self) -> Table:
         """A row for each cap, those most often reached first."""
-        rows = self._caps[:ROWS]
-        shown = evenly(x[key] for x in rows for key in ("cap", "most"))
+        rows = self._caps
+        shown = _aligned(x[key] for x in rows for key in ("cap", "most"))
         columns: dict[str, Any] = {
             "Resource": [self._name(x["resource"]) for x in rows],
             "Cap": [f"{shown(x['cap'])} per {x['period']}" for x in rows],
             "Most spent": [shown(x["most"]) for x in rows],
             "At the cap": list(map(at_cap, rows)),
         }
-        return Table(columns, len(self._caps) - len(rows))
+        if self._results.cap_prices:
+            worth = _aligned((x["worth"] for x in rows), 3)
+            columns["One more unit earns"] = [worth(x["worth"]) for x in rows]
+        return Table(columns)
 
     def reported(self) -> Table:
         """Adjustments, overruns, and settlements that could not be billed."""
-        every = reported_rows(self._summary)
-        rows = every[:ROWS]
-        shown = evenly(x.amount for x in rows)
+        rows = reported_rows(self._summary)
+        shown = _aligned(x.amount for x in rows)
         columns: dict[str, Any] = {
             "Resource": [self._name(x.resource) for x in rows],
             "Kind": [Cell(x.kind, "words") for x in rows],
             "Amount": [shown(x.amount) for x in rows],
         }
-        return Table(columns, len(every) - len(rows))
+        return Table(columns)
 
     def misses(self) -> Table:
         """The floors, targets and constraints that were not met."""
-        every = self._summary["shortfalls"]
-        rows = every[:ROWS]
-        shown = evenly(x["by"] for x in rows)
-        columns = {
+        rows = self._summary["shortfalls"]
+        shown = _aligned(x["by"] for x in rows)
+        columns: dict[str, Any] = {
             "Missed": [x["name"] for x in rows],
-            "Kind": ["constraint" if x["hard"] else "target with a penalty" for x in rows],
+            "Kind": [Cell(_KINDS[x["hard"]], "words") for x in rows],
             "By": [f"{shown(abs(x['by']))} {'short' if x['by'] < 0 else 'over'}" for x in rows],
         }
-        return Table(columns, len(every) - len(rows))
+        return Table(columns)
+
+
+def _aligned(values: Iterable[float | None], digits: int = 2) -> Callable[[float | None], str]:
+    """The decimals that suit a column's first rows, but for a later number that they would lose."""
+    even = evenly(islice(values, 2 * ROWS), digits)
+
+    def shown(value: float | None) -> str:
+        text = even(value)
+        if not value or not math.isfinite(value) or abs(value) < 1e-6:
+            return text
+        lost = abs(float(text.replace(",", "")) - value) > _MOST_ROUNDING * abs(value)
+        return figure(float(f"{value:.2g}")) if lost else text
+
+    return shown
 
 
 def _moment(seconds: float, zone: tzinfo, is_end: bool) -> str:

@@ -9,14 +9,15 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Floats
 from shadowprice.algos.model.adjustments import reported
-from shadowprice.algos.model.periods import LIFETIME, label, period_of
+from shadowprice.algos.model.periods import LIFETIME, Period, label, period_of
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.objectives.terms import PENALTY
 from shadowprice.algos.offline.out_of_core import Optimum
-from shadowprice.backtest.caps import cap_uses
+from shadowprice.backtest.caps import CapUse, cap_uses
 from shadowprice.backtest.runner import Run
 from shadowprice.backtest.served import compared
 from shadowprice.backtest.tally import Tally
+from shadowprice.backtest.what_if import Side, side_by_side
 from shadowprice.formatting import counted
 
 
@@ -31,6 +32,8 @@ class Results:
     served: Tally | None = None
     skipped: dict[str, str] = dataclasses.field(default_factory=dict)  # policies, and why
     warnings: Sequence[str] = ()
+    cap_prices: Mapping[Period, Floats] = dataclasses.field(default_factory=dict)  # of `best`
+    what_if: "Results | None" = None  # of the same log under another problem
 
     @property
     def run(self) -> Run:
@@ -75,15 +78,19 @@ def summarise(results: Results) -> dict[str, Any]:
         summary["held"] = _named(problem, run.standing.held)
     extras = {"adjusted": _adjusted(problem), "overrun": run.overrun, "unbilled": run.unbilled}
     summary |= {key: amounts for key, amounts in extras.items() if amounts}
-    summary |= _by_period(run)
+    summary |= _by_period(run, results.cap_prices)
     if best:
         summary |= _against_optimum(run, best)
     if sum(map(len, runs.values())) > 1 or results.skipped:
         summary["comparison"] = [_compared(name, each, best) for name, each in runs.items()]
+    if (other := results.what_if) and results.tally and other.tally:
+        summary["what_if"] = side_by_side(
+            Side(run, results.tally, summary), Side(other.run, other.tally, summarise(other))
+        )
     return summary
 
 
-def _by_period(run: Run) -> dict[str, Any]:
+def _by_period(run: Run, cap_prices: Mapping[Period, Floats]) -> dict[str, Any]:
     """The spend in each window of the periods that have caps, and how full each cap was."""
     problem = run.problem
     entries: dict[str, Any] = {}
@@ -102,10 +109,15 @@ def _by_period(run: Run) -> dict[str, Any]:
                 "most": use.most,
                 "full": use.full,
                 "active": use.active,
+                **_worth(use, cap_prices),
             }
             for use in uses
         ]
     return entries
+
+
+def _worth(use: CapUse, cap_prices: Mapping[Period, Floats]) -> dict[str, float]:
+    return {"worth": float(cap_prices[use.period][use.position])} if cap_prices else {}
 
 
 def _against_optimum(run: Run, best: Optimum) -> dict[str, Any]:

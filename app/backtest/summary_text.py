@@ -5,6 +5,7 @@ from typing import Any
 
 from shadowprice.backtest.served import gain_rows, limit_words
 from shadowprice.backtest.summary import Reported, at_cap, missing, reported_rows
+from shadowprice.backtest.what_if import shifts, targets
 from shadowprice.formatting import counts_text, evenly, limited_table, share, signed, table
 
 Summary = Mapping[str, Any]
@@ -29,7 +30,36 @@ def as_text(summary: Summary) -> str:
         parts.append(_comparison(summary))
     if skipped := summary.get("skipped"):
         parts.append(table([[f"skipped {name}: {why}"] for name, why in skipped.items()], "<"))
+    if "what_if" in summary:
+        parts += _what_if(summary)
     return "\n\n".join(parts)
+
+
+def _what_if(summary: Summary) -> Iterator[str]:
+    other = summary["what_if"]
+    shown = evenly([summary["objective"], other["objective"]])
+    part = "" if other["gain_share"] is None else f" ({other['gain_share']:+z.2%})"
+    totals = f"from {shown(summary['objective'])} to {shown(other['objective'])}"
+    gain = f"{signed(shown, other['gain'])}{part}"
+    yield table([[f"What if {other['problem']}: {gain}, {totals}."]], "<")
+    if changed := shifts(summary):
+        shown = evenly(figure for x in changed[:_SHOWN] for figure in (x.reward, x.other_reward))
+        spent = evenly(figure for x in changed[:_SHOWN] for figure in (x.spend, x.other_spend))
+        rows = [
+            [
+                x.resource,
+                *map(spent, (x.spend, x.other_spend)),
+                *map(shown, (x.reward, x.other_reward)),
+                signed(shown, x.gain),
+            ]
+            for x in changed
+        ]
+        header = ["who gains and loses", "spend", "what if", "reward", "what if", "gain"]
+        yield limited_table(header, rows, "<>>>>>", _SHOWN)
+    if missed := targets(summary):
+        shown = evenly(by for x in missed[:_SHOWN] for by in (x.by, x.other_by))
+        rows = [[x.name, shown(abs(x.by)), shown(abs(x.other_by)), x.verdict] for x in missed]
+        yield limited_table(["target", "missed by", "what if", ""], rows, "<>><", _SHOWN)
 
 
 def _gain(summary: Summary) -> str:
@@ -72,7 +102,12 @@ def _caps(caps: Sequence[Summary]) -> str:
         [x["resource"], f"{shown(x['cap'])} per {x['period']}", shown(x["most"]), at_cap(x)]
         for x in caps
     ]
-    return limited_table(["capped", "cap", "most spent", "at the cap"], rows, "<>>>", _SHOWN)
+    header = ["capped", "cap", "most spent", "at the cap"]
+    if "worth" in caps[0]:
+        header.append("one more unit earns")
+        worth = evenly((x["worth"] for x in caps[:_SHOWN]), 3)
+        rows = [[*row, worth(x["worth"])] for row, x in zip(rows, caps, strict=True)]
+    return limited_table(header, rows, "<".ljust(len(header), ">"), _SHOWN)
 
 
 def _missed(missed: Sequence[Summary]) -> str:

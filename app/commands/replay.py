@@ -17,6 +17,8 @@ _BETWEEN_POLICIES = re.compile(r",(?![^,:]*=)")
 
 def main(options: argparse.Namespace) -> None:
     dialect = from_arguments(options)
+    cure = "; --problem and --what-if compare two problems"
+    dialect.warnings.add(*(note + cure for note in options.overridden))
     problem = problem_for(options.log, options.problem, dialect)
     asked = ReplayOptions(
         [name for listed in options.policy or () for name in _BETWEEN_POLICIES.split(listed)],
@@ -28,6 +30,7 @@ def main(options: argparse.Namespace) -> None:
         options.report,
         not options.no_optimum,
         progress=True,
+        what_if=problem_for(options.log, options.what_if, dialect) if options.what_if else None,
     )
     with contextlib.ExitStack() as stack:
         if options.ray is not None:

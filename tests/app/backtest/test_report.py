@@ -2,14 +2,10 @@
 
 import base64
 import json
-import os
 import re
-import shutil
-import subprocess
 from datetime import UTC
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 from xml.etree import ElementTree
 
 import matplotlib
@@ -27,32 +23,22 @@ from shadowprice.backtest.time_series import TimeSeries, time_series_of
 from shadowprice.formatting import share
 from shadowprice.stream.files.events import Events
 from tests.app.backtest.test_served import SERVED_PROBLEM, served_log
+from tests.browser import inspected
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-# A frame around the page, which prints what the browser made of it.
-INSPECTOR = """<!doctype html><meta charset="utf-8"><pre id="found"></pre><script>
-function inspect(page) {
-  const all = (selector, within = page) => [...within.querySelectorAll(selector)];
-  const text = element => element.innerText.replace(/\\s+/g, " ").trim();
-  const rows = id => all(`#${id} tbody tr`).map(row => all("td:not(.bar)", row).map(text));
-  found.textContent = encodeURIComponent(JSON.stringify({
-    text: text(page.body), cards: all(".cards dd").map(text), legend: all("#legend bdi").map(text),
-    earned: rows("earned"), budgets: rows("budgets"), shortfalls: rows("shortfalls"),
-    gains: rows("gains"), passed: rows("passed"), undelivered: rows("undelivered"),
-    caps: rows("caps"), reported: rows("reported"),
-    bars: all("#earned i").map(bar => [bar.style.marginLeft, bar.style.width]),
-    charts: all("img").filter(image => image.naturalWidth).map(image => image.parentNode.id),
-    active: all("script, link, iframe, object, a, [onerror], [src]:not([src^='data:'])").length,
-    overflow: page.documentElement.scrollWidth > page.documentElement.clientWidth,
-    height: page.documentElement.scrollHeight,
-  }));
-}
-</script><iframe src="report.html" width="1100" onload="inspect(this.contentDocument)"></iframe>"""
-FLAGS = (
-    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
-)
+LOOK = """return {
+  text: text(page.body), cards: all(".cards dd").map(text), legend: all("#legend bdi").map(text),
+  earned: rows("earned"), budgets: rows("budgets"), shortfalls: rows("shortfalls"),
+  gains: rows("gains"), passed: rows("passed"), undelivered: rows("undelivered"),
+  caps: rows("caps"), reported: rows("reported"),
+  bars: all("#earned i").map(bar => [bar.style.marginLeft, bar.style.width]),
+  charts: all("img").filter(image => image.naturalWidth).map(image => image.parentNode.id),
+  scripts: all("script:not(.rows)").length,
+  active: all("link, iframe, object, a, [onerror], [src]:not([src^='data:'])").length,
+  overflow: page.documentElement.scrollWidth > page.documentElement.clientWidth,
+  height: page.documentElement.scrollHeight,
+}"""
 
 
 @pytest.fixture
@@ -61,18 +47,8 @@ def page(tmp_path: Path) -> Path:
 
 
 def opened(page: Path) -> dict[str, Any]:
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
-    if not browser:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium on the PATH")
-    frame = page.with_name("inspector.html")
-    frame.write_text(INSPECTOR)
-    flags = [*FLAGS.split(), "--host-resolver-rules=MAP * ~NOTFOUND"]
-    flags += [f"--user-data-dir={page.parent / 'profile'}", *["--no-sandbox"] * (os.geteuid() == 0)]
-    done = subprocess.run([browser, *flags, frame.as_uri()], capture_output=True, timeout=120)
-    found = re.search(r'<pre id="found">(.+?)</pre>', done.stdout.decode())
-    assert found, done.stderr.decode()
-    seen = json.loads(unquote(found[1]))
-    assert (seen["active"], seen["overflow"]) == (0, False)
+    seen = inspected(page, LOOK)
+    assert (seen["scripts"], seen["active"], seen["overflow"]) == (1, 0, False)
     assert not re.search(r"\b(nan|inf|None)\b", seen["text"])
     return seen
 
@@ -152,9 +128,9 @@ def test_ten_thousand_resources_fit_on_a_short_page(page: Path) -> None:
         assert float(price) == pytest.approx(summary["prices"][name], abs=0.005)
     assert len({len(row[-1].partition(".")[2]) for row in seen["budgets"]}) == 1
     assert "The run's last prices" in seen["text"]
-    assert "And 9,985 more" in seen["text"]
+    assert "1 to 15 of 10,000" in seen["text"]
     assert seen["height"] < 2_600
-    assert page.stat().st_size < 200_000
+    assert page.stat().st_size < 200_000 + 200 * len(budgets)
     assert "time (UTC)" in labels(page)[0]
 
 
@@ -191,6 +167,32 @@ def test_daily_caps_and_a_resource_added_midway(page: Path) -> None:
     seen = opened(page)
     assert seen["budgets"] == [["b", "4", "4", "100.00%", "0"], ["a", "22", "no limit", "-", "0"]]
     assert seen["caps"] == [["a", "8 per day", "8", "2 of 3 days"]]
+
+
+def test_every_one_of_two_thousand_campaigns_can_be_found_by_search_or_by_sorting(page):
+    log, budgets = generated(20_000, 2_000)
+    spend = shadowprice.replay(log, Problem(budgets), report=page, optimum=False)["spend"]
+    steps = """
+      const names = () => rows("budgets").map(row => row[0]);
+      const spends = () => rows("budgets").map(row => +row[1].replace(",", ""));
+      press("budgets", "Spend");
+      const most = spends();
+      press("budgets", "Next");
+      most.push(...spends());
+      press("budgets", "Spend");
+      const least = spends();
+      press("budgets", "Resource");
+      const search = page.querySelector("#budgets input");
+      search.value = "N-199";
+      search.dispatchEvent(new Event("input"));
+      return [most, least, names()];
+    """
+    most, least, found = inspected(page, steps)
+    ordered = sorted(spend.values())
+    assert most == pytest.approx(ordered[::-1][:30], abs=0.006)
+    assert least == pytest.approx(ordered[:15], abs=0.006)
+    assert found == [name for name in budgets if "n-199" in name]
+    assert found
 
 
 def test_it_leads_with_the_gain_over_what_was_served(page: Path) -> None:

@@ -51,7 +51,7 @@ def test_the_text_leads_with_the_gain_and_its_assumption():
     text = lines(shadowprice.replay(served_log(), SERVED_PROBLEM, policy="greedy"))
     assert text[0] == "Gain over what was served: +4.50 (+42.86%), from 10.50 to 15.00."
     assert "would have earned their logged rewards" in text[1]
-    assert {"b 1.00 9.00 +8.00", "a budget 1", "a 1 per day 1 1 of 1 day"} <= set(text)
+    assert {"b 1.00 9.00 +8.00", "a budget 1", "a 1 per day 1 1 of 1 day 1"} <= set(text)
 
 
 @pytest.mark.parametrize("seed", range(3))

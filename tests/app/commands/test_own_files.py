@@ -257,7 +257,8 @@ def test_a_resource_of_a_wide_log_may_be_called_user_or_served():
 def test_a_generator_of_requests_is_a_log_and_its_other_keys_are_named():
     requests = ({"id": at, "geo": "uk", "options": [{"id": 1, "reward": 1}]} for at in range(3))
     found = shadowprice.replay(requests, Problem({"a": 1}))
-    assert (found["reward"], found["warnings"]) == (3, ["the list: ignored keys: 'geo'"])
+    assert found["reward"] == 3
+    assert found["warnings"] == ["the list: ignored keys: 'geo'", "the list: never offers 'a'"]
 
 
 @pytest.mark.parametrize("name", ["check", "replay"])

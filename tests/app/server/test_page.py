@@ -2,23 +2,17 @@
 
 import functools
 import http.server
-import os
 import re
-import shutil
-import subprocess
 import threading
 from html.parser import HTMLParser
 
 import pytest
 
+from tests.browser import browsed
 from tests.requests import request
 from tests.servers import Server
 
 HOSTILE = "<script>document.title = 'run'</script>"
-FLAGS = (
-    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --no-proxy-server --dump-dom"
-)
 # Every way that a page has to send a POST to another origin.
 MEDDLER = """<!doctype html><body><iframe name="sink"></iframe>
 <form method="post" action="URL/edit" enctype="text/plain" target="sink">
@@ -56,16 +50,6 @@ class Rows(HTMLParser):
     def handle_data(self, text):
         if self._within:
             self.rows[-1][-1] += text
-
-
-def browsed(url, folder, *flags):
-    """The document, once the browser has run it."""
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
-    if not browser:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium on the PATH")
-    flags = [*FLAGS.split(), *flags, "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    flags += [f"--user-data-dir={folder / 'profile'}", *["--no-sandbox"] * (os.geteuid() == 0)]
-    return subprocess.run([browser, *flags, url], capture_output=True, timeout=120).stdout.decode()
 
 
 @pytest.fixture(scope="module")
