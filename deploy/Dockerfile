@@ -19,5 +19,7 @@ RUN echo '{}' > ray_bootstrap_config.yaml
 # Fill the compile cache. It stays writable, since another policy or processor compiles again.
 COPY deploy/example example
 RUN shadowprice replay example/requests.csv --problem example/problem.toml --shards 2 --no-optimum
+RUN python -c "from shadowprice.cluster.ray.warmup import warm; warm('adaptive')" && \
+    python -c "from shadowprice.server.warmup import warm; warm('adaptive')"
 
 CMD ["shadowprice", "--help"]

@@ -41,6 +41,12 @@ groups:
         annotations:
           summary: A quota of the broker holds the job back. Raise it for the job's user or client id.
 
+      - alert: ShadowpriceForgettingRetries
+        expr: increase(shadowprice_retries_forgotten_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Answers are dropped before their time, so a late retry would be charged again.
+
       - alert: ShadowpriceRestarting
         expr: increase(shadowprice_restarts_total[15m]) > 3
         labels: {severity: warning}

@@ -1,4 +1,4 @@
-# Kafka, a Ray head, a Ray worker and one job, on one host. See docs/deployment.md.
+# Kafka, a Ray head, a Ray worker, one job and its HTTP front, on one host. See docs/deployment.md.
 x-ray-node: &ray-node
   image: shadowprice:0.3.0
   environment:
@@ -36,9 +36,13 @@ services:
 
   ray-head:
     <<: *ray-node
-    command: >-
-      ray start --block --head --port=6379 --num-cpus=0 --include-dashboard=false
-      --object-store-memory=209715200
+    # Ray would otherwise guess its address.
+    command:
+      - bash
+      - -c
+      - >-
+        exec ray start --block --head --port=6379 --num-cpus=0 --include-dashboard=false
+        --node-ip-address=$$(hostname -i) --object-store-memory=209715200
     healthcheck:
       test: ray health-check --address=ray-head:6379
       interval: 15s
@@ -47,7 +51,12 @@ services:
 
   ray-worker:
     <<: *ray-node
-    command: ray start --block --address=ray-head:6379 --object-store-memory=209715200
+    command:
+      - bash
+      - -c
+      - >-
+        exec ray start --block --address=ray-head:6379
+        --node-ip-address=$$(hostname -i) --object-store-memory=209715200
     depends_on:
       ray-head: {condition: service_healthy}
 
@@ -58,7 +67,8 @@ services:
       - bash
       - -c
       - >-
-        ray start --address=ray-head:6379 --num-cpus=0 --object-store-memory=209715200 &&
+        ray start --address=ray-head:6379 --num-cpus=0
+        --node-ip-address=$$(hostname -i) --object-store-memory=209715200 &&
         exec shadowprice run --problem /etc/shadowprice/problem/problem.toml
         --bootstrap kafka:19092 --job ads --shards 2 --ray ray-head:6379 --metrics 0.0.0.0:9464
     volumes: ["./example:/etc/shadowprice/problem:ro"]
@@ -73,6 +83,23 @@ services:
       kafka: {condition: service_healthy}
       ray-head: {condition: service_healthy}
       ray-worker: {condition: service_started}
+
+  front:
+    image: shadowprice:0.3.0
+    environment:
+      SHADOWPRICE_TOKEN: "${SHADOWPRICE_TOKEN:-}"  # It does not start without one.
+    init: true
+    restart: unless-stopped
+    command: shadowprice serve --job ads --bootstrap kafka:19092 --host 0.0.0.0 --port 8000
+    ports: ["127.0.0.1:8000:8000"]
+    stop_grace_period: 30s
+    healthcheck:
+      test: python -c "from urllib.request import urlopen; urlopen('http://127.0.0.1:8000/health')"
+      interval: 15s
+      timeout: 5s
+      start_period: 180s
+    depends_on:
+      job: {condition: service_healthy}
 
 volumes:
   kafka:

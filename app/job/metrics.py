@@ -72,6 +72,9 @@ def _cluster_metrics(snapshot: "Snapshot") -> Iterator[Metric]:
     restarts = ((role, snapshot.restarts[role]) for role in ("shard", "dual", "sampler"))
     yield labelled(counter, "restarts", "Actors replaced in this run", "role", restarts)
     yield counter("shadowprice_lost", "Offsets skipped after retention", counters["lost"])
+    yield counter("shadowprice_retries", "Requests answered as before", counters["retries"])
+    forgotten = counters["retries_forgotten"]
+    yield counter("shadowprice_retries_forgotten", "Answers dropped before their time", forgotten)
     yield counter("shadowprice_throttled_seconds", "Waits for a quota", snapshot.throttled_s)
     yield gauge("shadowprice_lagging_partitions", "With lag that is not falling", snapshot.lagging)
     lags = sorted(snapshot.lag.items())

@@ -15,14 +15,16 @@ CONFIG = ("docker-compose", "--file", DEPLOY / "compose.yaml", "config")
 
 
 def test_compose_accepts_the_file_and_publishes_on_loopback_only() -> None:
-    done = run_tool(*CONFIG, RAY_AUTH_TOKEN="secret")
+    done = run_tool(*CONFIG, RAY_AUTH_TOKEN="secret", SHADOWPRICE_TOKEN="another")
     assert done.returncode == 0, done.stderr
     services = yaml.safe_load(done.stdout)["services"]
-    assert services.keys() == {"kafka", "ray-head", "ray-worker", "job"}
+    assert services.keys() == {"kafka", "ray-head", "ray-worker", "job", "front"}
     ports = [port for each in services.values() for port in each.get("ports", ())]
-    assert ["127.0.0.1" in str(port) for port in ports] == [True, True]
+    assert ["127.0.0.1" in str(port) for port in ports] == [True, True, True]
     for name in services.keys() - {"kafka"}:
         assert services[name]["image"] == f"shadowprice:{version('shadowprice')}"
+    assert services["front"]["environment"] == {"SHADOWPRICE_TOKEN": "another"}
+    for name in ("ray-head", "ray-worker", "job"):
         assert services[name]["environment"] == {
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": "secret",
@@ -42,7 +44,7 @@ def test_the_job_names_the_services_and_files_that_are_there() -> None:
         f"://{options.bootstrap}," in services["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"]
     )
     host, port = options.ray.split(":")
-    assert f"--port={port}" in services[host]["command"].split()
+    assert f"--port={port}" in services[host]["command"][-1].split()
     source, target, _ = job["volumes"][0].split(":")
     assert (DEPLOY / options.problem.replace(target, source)).is_file()
     port = options.metrics.removeprefix("0.0.0.0:")
@@ -50,11 +52,20 @@ def test_the_job_names_the_services_and_files_that_are_there() -> None:
     assert f":{port}/health" in job["healthcheck"]["test"]
 
 
+def test_the_front_stands_before_that_job() -> None:
+    services = load("compose.yaml")["services"]
+    front, job = parsed(services["front"]["command"]), parsed(services["job"]["command"][-1])
+    assert (front.job, front.bootstrap) == (job.job, job.bootstrap)
+    assert services["front"]["ports"] == [f"127.0.0.1:{front.port}:{front.port}"]
+    assert f":{front.port}/health" in services["front"]["healthcheck"]["test"]
+
+
 def test_ray_parses_its_commands() -> None:
     services = load("compose.yaml")["services"]
-    head, first = services["ray-head"], services["job"]["command"][-1].partition("&&")[0]
-    lines = (head["command"], head["healthcheck"]["test"], services["ray-worker"]["command"], first)
-    commands = [shlex.split(line)[1:] for line in lines]
+    scripts = (services[name]["command"][-1] for name in ("ray-head", "ray-worker", "job"))
+    lines = [script.partition("&&")[0].removeprefix("exec ") for script in scripts]
+    lines.append(services["ray-head"]["healthcheck"]["test"])
+    commands = [shlex.split(x.replace("$$(hostname -i)", "127.0.0.1"))[1:] for x in lines]
     # In a process of its own, since importing Ray's command line changes its logging.
     script = (
         "from ray.scripts.scripts import cli\n"

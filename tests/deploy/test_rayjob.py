@@ -1,6 +1,7 @@
-"""The RayJob, against KubeRay's own schema and against the command line."""
+"""The RayJob and its front, against KubeRay's own schema and against the command line."""
 
 import os
+import shlex
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -91,3 +92,20 @@ def test_it_names_the_images_ray_and_demands_a_token() -> None:
     pins = (DEPLOY.parent / "constraints.txt").read_text().splitlines()
     assert f"ray=={cluster['rayVersion']}" in pins
     assert cluster["authOptions"]["mode"] == "token"
+
+
+def test_the_front_stands_before_that_job_and_its_service_finds_it() -> None:
+    deployment, service = yaml.safe_load_all((DEPLOY / "front.yaml").read_text())
+    template = deployment["spec"]["template"]
+    require_restricted(template["spec"])
+    assert service["spec"]["selector"] == template["metadata"]["labels"]
+    (container,) = template["spec"]["containers"]
+    front = parsed(shlex.join(container["command"]))
+    job = parsed(load("rayjob.yaml")["spec"]["entrypoint"])
+    for key in ("job", "bootstrap", "client_properties"):
+        assert getattr(front, key) == getattr(job, key)
+    mounted = {mount["mountPath"] for mount in container["volumeMounts"]}
+    files = front.client_properties, front.token_file
+    assert {str(PurePosixPath(file).parent) for file in files} == mounted
+    ports = {each["name"]: each["containerPort"] for each in container["ports"]}
+    assert [ports[each["targetPort"]] for each in service["spec"]["ports"]] == [front.port]
