@@ -11,7 +11,6 @@ class Front(Server):
 
     def __init__(self, job: Job, *flags: object, **env: str) -> None:
         super().__init__(job.folder, job.folder, **env)
-        self.url = f"http://127.0.0.1:{self.port}"
         self.log = job.folder / f"front-{self.port}.log"
         where = ["--job", job.name, "--bootstrap", job.store.connection.bootstrap]
         words = ["serve", *where, *flags, "--port", self.port]

@@ -20,6 +20,7 @@ class Server:
     def __init__(self, folder: Path, problem: Path, *flags: object, **env: str) -> None:
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.port = free.getsockname()[1]
+        self.url = f"http://127.0.0.1:{self.port}"
         self.state, self.log, self._env = folder / "state", folder / "serve.log", env
         command = ["shadowprice", "serve", "--problem", problem, "--state", self.state, *flags]
         self.command = [sys.executable, "-m", *map(str, command), "--port", str(self.port)]
