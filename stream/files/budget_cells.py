@@ -24,6 +24,7 @@ DASH = object()
 OPEN = object()
 
 _WORDS = ("resource", "pacing", "paused", "overrun", "budget_type")
+_LABEL_WORDS = 2
 _AMERICAN_DATE = r"^[A-Z][a-z]{2,8} \d{1,2}, \d{4}"
 
 
@@ -106,7 +107,7 @@ def read_statuses(header: str, column: pa.Array, fail: values.Fail) -> list[Stat
     """What each cell says, or None if it is empty. Under `Active`, true and false will do."""
     text = values.checked_names(column, header)
     truths = np.full(len(text), math.nan)
-    if {"active", "enabled"} & set(budget_words.words_of(header)):
+    if budget_words.SWITCHES.intersection(budget_words.words_of(header)):
         truths = values.truths(text, header, lambda *_: None)
     empty = values.flags(text.is_null()) | values.matching(text, budget_words.NO_VALUE)
     statuses: list[Status | None] = []
@@ -121,6 +122,23 @@ def read_statuses(header: str, column: pa.Array, fail: values.Fail) -> list[Stat
                 cure = f"write active or paused, or {headers.how_to_ignore(header)}"
                 fail(row, f"{header} {cell!r} is not a known status; {cure}")
     return statuses
+
+
+def key_in_cells(column: pa.Array) -> str | None:
+    """`budget_type` or `status`, if a column's cells say so whatever its header."""
+    said = ~values.flags(column.is_null()) & ~values.matching(column, budget_words.NO_VALUE)
+    if not values.is_text(column) or not said.any():
+        return None
+    cells = set(values.identities(column).filter(said).drop_null().to_pylist())
+    # Free text may mention anything.
+    if any(len(budget_words.words_of(cell)) > _LABEL_WORDS for cell in cells):
+        return None
+    limits = set(map(budget_words.limit_of, cells))
+    if None not in limits and limits - {"budget"}:
+        return "budget_type"
+    # Any setting may be on or off.
+    statuses = {budget_words.status_of(cell) for cell in cells if cell.lower() != "off"}
+    return "status" if None not in statuses and Status.STOPPED in statuses else None
 
 
 def could_hold(key: str, column: pa.Array) -> bool:

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from shadowprice.algos.model.periods import PERIODS
 from shadowprice.algos.model.resource import KEYS
-from shadowprice.stream.files.budget_cells import could_hold, read_statuses
-from shadowprice.stream.files.budget_words import words_of
+from shadowprice.stream.files.budget_cells import could_hold, key_in_cells, read_statuses
+from shadowprice.stream.files.budget_words import SCALES, SWITCHES, limit_of, words_of
 from shadowprice.stream.tables import headers, values
 from shadowprice.stream.tables.chunks import ChunkedTable
 from shadowprice.stream.tables.dialect import Dialect
@@ -29,7 +29,13 @@ _REMARK_WORDS = (
     "name id owner note notes comment reason reasons currency code used spent remaining left lost "
     "utilization utilisation recommended suggested status bid cpc cpm cpa cpv"
 )
-_FLIGHT = re.compile(r"(flight )?(start|begin|end|stop|expiry|expiration)s?( (date|time|day|at))?")
+# With a period, these make a header that period's cap.
+_CAP_WORDS = "budget cap limit quota max maximum"
+_CAP_FILLERS = "per spend spending amount average avg"
+_FLIGHT = re.compile(
+    r"(flight )?(start|begin|end|stop|expire|expiry|expiration|deadline)s?( (date|time|day|at|on))?"
+    r"|(valid|runs?|active) (from|to|through|until)|until"
+)
 _END_OR_LAST_DAY = ". last_day includes that day, and end leaves it out"
 
 Sample = Callable[[int], pa.Array]  # the first cells of the column at a position
@@ -66,11 +72,17 @@ def find_columns(table: ChunkedTable, dialect: Dialect, edits: bool, sample: Sam
         matches = headers.likely(list(others.values()), ["resource"]) | matches
     if lacking := _lacking(keys, matches, statuses, dialect, edits):
         raise headers.missing(table.name, table.header, lacking, matches, dialect.columns)
-    doubts = [
-        _doubt(table.name, name, meanings.get(at))
-        for at, name in others.items()
-        if at in meanings or _seems_a_limit(name)
-    ]
+    unknown = {"status"} if not statuses and "paused" not in keys else set()
+    if "budget" in _plain(keys) and "budget_type" not in (*keys, *meanings.values()):
+        unknown.add("budget_type")
+    doubts = []
+    for at, name in others.items():
+        if at in meanings:
+            doubts.append(_misnamed(table.name, name, meanings[at]))
+        elif unknown and not _is_remark(name) and (key := key_in_cells(sample(at))) in unknown:
+            doubts.append(_unexplained(table.name, name, key))
+        elif _seems_a_limit(name):
+            doubts.append(_unexplained(table.name, name, "KEY"))
     if doubts:
         raise headers.MissingColumns(doubts, headers.flags(matches))
     dialect.warnings.add(*headers.ignored(table.name, list(others.values()), ()))
@@ -106,9 +118,25 @@ def _lacking(
 
 
 def _bare(header: str) -> str:
-    """A header's words, less what is in brackets and what only says whose column it is."""
-    words = words_of(re.sub(r"\(.*?\)|\[.*?\]", "", header[:200]))
+    """A header's words, less remarks in brackets and what only says whose column it is."""
+    words = words_of(re.sub(r"\(.*?\)|\[.*?\]", _unless_a_remark, header[:200]))
     return " ".join(word for word in words if word not in _FILLERS.split())
+
+
+def _unless_a_remark(brackets: re.Match[str]) -> str:
+    """`(USD)` changes nothing, but `(daily)` and `(thousands)` do."""
+    text = brackets[0]
+    matters = limit_of(text) in PERIOD_CAPS or SCALES.intersection(words_of(text))
+    return text if matters else ""
+
+
+def _cap_named(bare: str) -> str | None:
+    """The cap that a header such as `Budget (daily)`, `Max spend per day` or `Per day` means."""
+    words = bare.split()
+    period = [word for word in words if word not in f"{_CAP_WORDS} {_CAP_FILLERS}".split()]
+    is_limit = words == ["per", *period] or set(words).intersection(_CAP_WORDS.split())
+    key = limit_of(period[0]) if len(period) == 1 and is_limit else None
+    return key if key in PERIOD_CAPS else None
 
 
 def _is_status(header: str, position: int, dialect: Dialect, sample: Sample) -> bool:
@@ -116,7 +144,7 @@ def _is_status(header: str, position: int, dialect: Dialect, sample: Sample) -> 
     bare = _bare(header)
     if bare == "status" or headers.normalised(header) in named:
         return True
-    if bare not in ("state", "delivery", "active", "enabled") and not bare.endswith(" status"):
+    if bare not in ("state", "delivery", *SWITCHES) and not bare.endswith(" status"):
         return False
     # A state may as well be Texas, so the cells must tell.
     try:
@@ -132,7 +160,7 @@ def _meanings(others: Mapping[int, str], absent: list[str], sample: Sample) -> d
         bare = _bare(name)
         if set(bare.split()) & {"name", "id"}:
             continue
-        usual = [key for key in absent if headers.is_usual(bare, key)]
+        usual = [key for key in absent if headers.is_usual(bare, key) or key == _cap_named(bare)]
         fitting = usual or [key for key in absent if headers.misspelt(bare, key)]
         if fitting and could_hold(fitting[0], sample(at)):
             in_micros = f"{fitting[0]}_micros"
@@ -141,21 +169,28 @@ def _meanings(others: Mapping[int, str], absent: list[str], sample: Sample) -> d
     return meanings
 
 
+def _is_remark(header: str) -> bool:
+    return "%" in header or not set(_bare(header).split()).isdisjoint(_REMARK_WORDS.split())
+
+
 def _seems_a_limit(header: str) -> bool:
     bare = _bare(header)
     words = set(bare.split())
-    if words.intersection(_REMARK_WORDS.split()) or "%" in header:
+    if _is_remark(header):
         return False
     if words.intersection(_LIMIT_WORDS.split()) or _FLIGHT.fullmatch(bare):
         return True
     return bool(words.intersection(_BOUND_WORDS.split()) and words & set(_SPEND_WORDS.split()))
 
 
-def _doubt(place: str, header: str, meant: str | None) -> str:
+def _unexplained(place: str, header: str, key: str) -> str:
     """To pass over such a column would lift a limit that the user plainly meant."""
+    use = " ".join(headers.flags({key: header}))
     otherwise = headers.how_to_ignore(header)
-    if meant is None:
-        use = " ".join(headers.flags({"KEY": header}))
-        return f"{place}: column {header!r} seems to set a limit; say {use}, or {otherwise}"
+    return f"{place}: column {header!r} seems to set a limit; say {use}, or {otherwise}"
+
+
+def _misnamed(place: str, header: str, meant: str) -> str:
+    otherwise = headers.how_to_ignore(header)
     text = f"{place}: column {header!r} would be ignored; did you mean {meant!r}? If not, "
     return text + otherwise + (_END_OR_LAST_DAY if meant == "last_day" else "")

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 
 from shadowprice.stream.files.budget_columns import PERIOD_CAPS, Columns
-from shadowprice.stream.files.budget_words import words_of
+from shadowprice.stream.files.budget_words import SCALES, words_of
 from shadowprice.stream.tables import headers
 from shadowprice.stream.tables.chunks import ChunkedTable
 from shadowprice.stream.tables.schema import MICROS
@@ -36,7 +36,7 @@ class Notes:
 
 
 def unit_warnings(table: ChunkedTable, columns: Columns) -> Iterator[str]:
-    """Where the amounts may be a million times off, or be for a day and not for all time."""
+    """Where the amounts may be in another unit, or be for a day and not for all time."""
     for key, at in columns.keys.items():
         header = table.header[at]
         if key in MICROS:
@@ -50,6 +50,8 @@ def unit_warnings(table: ChunkedTable, columns: Columns) -> Iterator[str]:
                 f"in micros too; to divide it by 1,000,000, say {_flag(f'{key}_micros', header)} "
                 "instead"
             )
+        elif SCALES.intersection(words_of(header)):
+            yield f"{table.name}: {header!r} is read as it stands, so amounts must be in that unit"
     if _may_be_daily(table, columns):
         header = table.header[columns.keys["budget"]]
         yield (

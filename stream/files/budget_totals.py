@@ -6,7 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from shadowprice.algos.base.arrays import Flags
 from shadowprice.algos.model.resource import LIMITS
 from shadowprice.stream.files.budget_words import NO_VALUE, PERHAPS_TOTAL, SURELY_TOTAL
 from shadowprice.stream.tables import values
@@ -19,21 +21,30 @@ _SUMMED = (*LIMITS, "floor", *MICROS)
 def without_labelled(chunk: Chunk, resource: int | None) -> tuple[Chunk, list[str]]:
     """The chunk less its rows like `Total: Account`, and their labels. Their cells go unread.
 
-    The label is in the column of the resources, or else in the first one.
+    The label is in the column of the resources or in the first one. In a row that names no
+    resource, it may be in any.
     """
-    first = chunk.columns[0]
-    names = first if resource is None else chunk.columns[resource]
+    names = chunk.columns[resource or 0]
     nameless = values.flags(names.is_null()) | values.matching(names, NO_VALUE)
-    in_names = values.matching(names, SURELY_TOTAL)
-    in_first = values.matching(first, SURELY_TOTAL)
-    in_first |= values.matching(first, PERHAPS_TOTAL) & nameless
-    totals = in_names | in_first
-    if not totals.any():
+    labels: dict[int, str] = {}  # by row
+    for at, column in chunk.columns.items():
+        if at in (0, resource):
+            labels = _cells(column, values.matching(column, SURELY_TOTAL)) | labels
+        if nameless.any():
+            labelled = values.matching(column, SURELY_TOTAL) | values.matching(
+                column, PERHAPS_TOTAL
+            )
+            labels = _cells(column, labelled & nameless) | labels
+    if not labels:
         return chunk, []
-    labels = [(first if in_first[row] else names)[row].as_py() for row in np.flatnonzero(totals)]
-    kept = np.flatnonzero(~totals)
+    kept = np.setdiff1d(np.arange(len(names)), list(labels))
     columns = {at: column.take(kept) for at, column in chunk.columns.items()}
-    return Chunk(columns, lambda row: chunk.place(int(kept[row])), chunk.done), labels
+    rest = Chunk(columns, lambda row: chunk.place(int(kept[row])), chunk.done)
+    return rest, [labels[row] for row in sorted(labels)]
+
+
+def _cells(column: pa.Array, chosen: Flags) -> dict[int, str]:
+    return {row: column[row].as_py() for row in np.flatnonzero(chosen).tolist()}
 
 
 def is_sum(row: Mapping[str, Any], others: Sequence[Mapping[str, Any]]) -> bool:

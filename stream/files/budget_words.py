@@ -11,7 +11,12 @@ NO_DATE = r"(?i)^(unlimited|ongoing|never|none|not set|immediately|no (start|end
 _TOTAL = r"((grand|sub)[ _-]?)?(totals?|sum|gesamt|summe|totale|totaal)"
 # A resource may well be called `Total Wine` or `total:tokens`, or just `total`.
 SURELY_TOTAL = rf"(?i)^{_TOTAL}([ \x{{a0}}]?:( .*)?| of \d+ \w+)$"
-PERHAPS_TOTAL = rf"(?i)^{_TOTAL}$"
+PERHAPS_TOTAL = rf"(?i)^({_TOTAL}( [-(].*)?|all (campaigns|ad sets|line items))$"
+
+# In a header, these say that its numbers are not to be taken as they stand.
+SCALES = frozenset({"cents", "k", "000", "000s", "thousands", "millions"})
+# Under such a header, true means that the resource is to spend.
+SWITCHES = frozenset({"active", "enabled", "running", "serving", "live"})
 
 _PERIODS = {
     "minute_cap": "minute",

@@ -1,6 +1,8 @@
 """Budget tables in the shapes that ad platforms export. The names and figures are invented."""
 
+import csv
 import math
+import random
 import shlex
 from datetime import date, datetime
 from zoneinfo import ZoneInfo
@@ -80,6 +82,12 @@ def test_a_report_of_ad_sets(read):
     [
         ("line_item,state,daily_budget", "a,paused,10", {"daily_cap": 10, "paused": True}),
         ("Campaign,Daily Budget (USD)", "a,10", {"daily_cap": 10}),
+        ("Campaign,Budget (daily)", "a,10", {"daily_cap": 10}),
+        ("Campaign,Avg. monthly budget [EUR],Daily spend", "a,10,3", {"monthly_cap": 10}),
+        ("resource,budget,Per day", "a,9,2", {"budget": 9, "daily_cap": 2}),
+        ("resource,budget,Max spend per week", "a,9,2", {"budget": 9, "weekly_cap": 2}),
+        ("resource,budget,Running", "a,9,no", {"budget": 9, "paused": True}),
+        ("resource,budget,Autobid,Notes,Why", "a,9,Off,Daily,paused last May", {"budget": 9}),
         ("Campaign,Advertiser,Total budget,Daily budget", "a,b,,2", {"daily_cap": 2}),
         ("resource,Total budget,Daily budget", "a,9,2", {"budget": 9, "daily_cap": 2}),
         ("resource,budget,State,From,Period,Used", "a,9,Texas,Ann,Q1,3", {"budget": 9}),
@@ -127,6 +135,8 @@ def test_an_american_table_with_a_zone(read, written, zone, meant):
     [
         "a,1\nb,2\nTotal,3",
         "a,1\nb,2\n,3",
+        "a,1\nb,2\nTotal - all,3",
+        "a,1\nb,2\nAll campaigns,3",
         "Grand total,3\na,1\nb,2",
         "a,1\nb,2\nTotal,",
         "a,1\nTotal: search,1\nb,2\nTotal of 2 results,-",
@@ -135,6 +145,16 @@ def test_an_american_table_with_a_zone(read, written, zone, meant):
 def test_totals_are_skipped_and_said(read, rows):
     assert read(f"resource,budget\n{rows}\n") == {"a": {"budget": 1}, "b": {"budget": 2}}
     assert "skipped as totals" in read.warnings[0]
+
+
+def test_the_order_of_a_reports_columns_does_not_matter(read):
+    rows = list(csv.reader(REPORT.splitlines()[2:]))
+    expected = read(REPORT)
+    rng = random.Random(0)
+    for _ in range(20):
+        order = rng.sample(range(len(rows[0])), len(rows[0]))
+        shuffled = "".join(";".join(row[at] for at in order) + "\n" for row in rows)
+        assert read(shuffled) == expected, order
 
 
 def test_names_that_only_resemble_totals_are_resources(read):
@@ -151,7 +171,11 @@ def test_names_that_only_resemble_totals_are_resources(read):
         ("resource,budget,Budget type,daily_cap\na,1,Daily,2", "daily_cap is given as 2 and as 1"),
         ("resource,budget,Budget name\na,5,Both\nb,5,Both", "row 3: shares the budget 'Both'"),
         ("resource,budget,Spend limit\na,9,5", "'Spend limit' seems to set a limit"),
-        ("resource,budget,Max spend per day\na,9,5", "seems to set a limit"),
+        ("resource,budget,Max spend per click\na,9,5", "seems to set a limit"),
+        ("resource,budget,Valid until\na,9,2026-03-01", "seems to set a limit"),
+        ("resource,budget,Kind\na,9,Daily\nb,9,Lifetime", "say --column budget_type=Kind,"),
+        ("resource,budget,Stage\na,9,Live\nb,9,Paused", "say --column status=Stage,"),
+        ("resource,Budget (in thousands)\na,9", "--column budget=HEADER$"),
         ("resource,budget,Expiry date\na,9,2026-03-01", "seems to set a limit"),
         ("resource,budget,Frequency cap\na,9,5", "did you mean 'user_cap'"),
         ("resource,budget,daily_cap\na,,5", "row 2: the budget of 'a' is empty"),
@@ -177,6 +201,7 @@ def test_a_column_can_be_passed_over(read):
     ("content", "columns", "cure"),
     [
         ("resource,amount_micros\na,7", {"budget": "amount_micros"}, "budget_micros=amount_micros"),
+        ("resource,Budget (cents)\na,7", {"budget": "Budget (cents)"}, "must be in that unit"),
         ("resource,Campaign status,Budget\na,Enabled,7", {}, "daily_cap=Budget"),
         ("resource,budget,floor\nb,--,\na,7,", {}, "dash in place of the budget: 'b'"),
     ],
