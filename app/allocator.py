@@ -109,7 +109,7 @@ class Allocator(BaseAllocator):
         with self._lock:
             problem = self._processor.problem
             if messages is None:
-                begins = self._processor.now == -math.inf
+                begins = self._processor.timekeeper.latest == -math.inf
                 requests = table_requests(
                     table, problem.index, dialect, unknown="skip", begins=begins
                 )

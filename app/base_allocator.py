@@ -15,7 +15,7 @@ from shadowprice.dispatcher import Dispatcher
 from shadowprice.formatting import counted
 from shadowprice.problem import Problem, dialect_of, unwrap, warn_if_unpaced
 from shadowprice.stream.files.budgets import read_budgets
-from shadowprice.stream.messages.calls import EventOutcome, edit_of, edits_of
+from shadowprice.stream.messages.calls import EventOutcome, adjustment_keys, edit_of, edits_of
 from shadowprice.stream.messages.json import Message, convert, convert_request
 from shadowprice.stream.messages.types import (
     EditKeys,
@@ -155,7 +155,13 @@ class BaseAllocator(ABC):
         self._send(edit_of(resource, {"remove": True}))
 
     def adjust(
-        self, resource: str, amount: float, time: Time | None = None, *, id: Id | None = None
+        self,
+        resource: str,
+        amount: float,
+        time: Time | None = None,
+        user: Id | None = None,
+        *,
+        id: Id | None = None,
     ) -> None:
         """Add to a resource's spend: a refund, opening spend, or spend made elsewhere.
 
@@ -163,6 +169,8 @@ class BaseAllocator(ABC):
             resource: Its name.
             amount: What to add. A refund is negative.
             time: It counts in this time's windows. The default is now.
+            user: Whose count under the `user_cap` it also corrects. A refund beyond what the user
+                has used raises their allowance.
             id: With one, it applies once however often it is made.
 
         Raises:
@@ -173,7 +181,7 @@ class BaseAllocator(ABC):
         >>> allocator.spend
         {'acme': 12.0}
         """
-        self._send(edit_of(resource, {"adjust": amount, "time": time, "id": id}))
+        self._send(edit_of(resource, adjustment_keys(amount, time, user, id)))
 
     @property
     def reward(self) -> float:

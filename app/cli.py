@@ -202,6 +202,7 @@ def _set(command: argparse.ArgumentParser) -> None:
         add(f"--{key}", metavar="TIME", help="such as 2026-03-01T09:00:00Z")
     add("--last-day", metavar="DATE", help="in place of --end, to include that whole day")
     add("--pacing", choices=("even", "asap"))
+    add("--clock", choices=("auto", "live", "requests"), help="what the job's time goes by")
     add("--overrun", choices=("clip", "bill"))
     switch = command.add_mutually_exclusive_group().add_argument
     switch("--pause", dest="paused", action="store_const", const=True)
@@ -213,6 +214,7 @@ def _adjust(command: argparse.ArgumentParser) -> None:
     add("resource", metavar="RESOURCE")
     add("amount", type=float, metavar="AMOUNT", help="to add to its spend; a refund is negative")
     add("--time", metavar="TIME", help="whose day, month and so on it counts in (default: now)")
+    add("--user", metavar="ID", help="whose count under the user_cap it also corrects")
     add("--id", metavar="TEXT", help="such as an invoice's number: each id is applied only once")
 
 

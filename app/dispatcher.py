@@ -8,6 +8,7 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.batch import ANONYMOUS, Batch
+from shadowprice.algos.core.timekeeper import Timeline
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.runtime.local import Capture
 from shadowprice.algos.runtime.local_processor import LocalProcessor
@@ -37,13 +38,19 @@ class Dispatcher:
         batch = self._builder.write(message.options or [], time, user, problem.index)
         if batch is None:
             batch = self._write_afresh(message, time, user)
+        timeline = None
+        if not math.isnan(time):
+            timeline = processor.read_times(batch, lambda: [str(message.id)], wall)
+            batch = timeline.batch
         option = processor.decide_quickly(batch)
         if option is None:
             processor.sample(self._builder.take(but_last=True))
-            choice, _ = processor.play(batch, lambda: [str(message.id)], wall=wall)
+            choice, _ = processor.play(timeline or Timeline(batch), lambda: [str(message.id)])
             option = choice.item()
         position = option - batch.option_start.item(0) if option >= 0 else option
         answer: Any = decision(message, position)
+        if timeline and len(timeline.clamped):
+            time = answer["time"] = batch.time.item()
         if problem.has_caps and option >= 0:
             answer |= window_labels(problem, time)
         if message.explain:
@@ -55,7 +62,10 @@ class Dispatcher:
         if self.processor.problem.timed:
             np.nan_to_num(requests.batch.time, copy=False, nan=wall)
         self.flush()
-        choice, _ = self.processor.play(requests.batch, requests.ids.to_pylist, wall=wall)
+        names = requests.ids.to_pylist
+        choice, _ = self.processor.play(
+            self.processor.read_times(requests.batch, names, wall), names
+        )
         return choice
 
     def explain(self, message: Message, wall: float) -> list[Explanation]:
@@ -65,7 +75,7 @@ class Dispatcher:
         user = user_of(message, problem.has_user_caps)
         batch = to_batch([message], problem.index)
         batch = batch._replace(time=np.full(1, time), user=np.full(1, user))
-        return cast(list[Explanation], self.processor.explain(batch, _option_ids(message)))
+        return cast(list[Explanation], self.processor.explain(batch, _option_ids(message), wall))
 
     def settle(self, message: Message) -> Settlement:
         """The record of an event."""

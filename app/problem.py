@@ -14,8 +14,8 @@ import numpy as np
 
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.arrays import Floats
-from shadowprice.algos.base.batch import EARLIEST, LATEST
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.base.validation import EARLIEST, LATEST
 from shadowprice.algos.core.clock import DAY
 from shadowprice.algos.model.history import History, joined, thin
 from shadowprice.algos.model.problem import SETTINGS, Entry, ProblemSpec
@@ -25,7 +25,7 @@ from shadowprice.stream.base.serialization import require_version
 from shadowprice.stream.base.text import read_text
 from shadowprice.stream.files.budgets import read_budgets
 from shadowprice.stream.files.log import Log
-from shadowprice.stream.messages.types import Pacing, Reading, ResourceKeys
+from shadowprice.stream.messages.types import Clock, Pacing, Reading, ResourceKeys
 from shadowprice.stream.tables.dialect import Dialect
 
 _log = logging.getLogger(__name__)
@@ -49,6 +49,7 @@ class Problem:
         must_choose: Take an option whenever one fits, even at a loss.
         policy: "adaptive", which is the default, "greedy", or another policy's name.
         pacing: The default for the resources. "asap" makes them plain limits.
+        clock: "live" to go by the machine's, or "requests" by their times. By default it tells.
         objectives: Concave terms to add to the reward, each a table with a `kind`.
         constraints: Limits on the total spends, each a table with a `kind`.
         history: A log of a comparable period, as a path or a table, or a list of such logs.
@@ -76,6 +77,7 @@ class Problem:
         must_choose: bool | None = None,
         policy: str | None = None,
         pacing: Pacing | None = None,
+        clock: Clock | None = None,
         objectives: Sequence[Mapping[str, Any]] | None = None,
         constraints: Sequence[Mapping[str, Any]] | None = None,
         history: Any = None,
@@ -148,6 +150,11 @@ class Problem:
     def pacing(self) -> Pacing:
         """The default for its resources."""
         return cast(Pacing, self._spec.pacing)
+
+    @property
+    def clock(self) -> Clock:
+        """What its time goes by."""
+        return cast(Clock, self._spec.clock)
 
     @property
     def objectives(self) -> list[dict[str, Any]]:

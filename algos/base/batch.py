@@ -13,9 +13,6 @@ T = TypeVar("T", bound=np.generic)
 UNKNOWN = -1
 ANONYMOUS = 0
 MAX_OPTIONS = 10_000  # in one request
-# The years 1900 to 5000, so that milliseconds are not taken for seconds.
-EARLIEST = -2_208_988_800.0
-LATEST = 95_617_584_000.0
 
 
 class Batch(NamedTuple):
@@ -35,6 +32,7 @@ class Batch(NamedTuple):
     amount: Floats  # in the user's units
     time: Floats  # of each request, in seconds since 1970 UTC; NaN where it has none
     user: Ints = np.zeros(0, np.int64)  # a digest for each request or ANONYMOUS; empty if all are
+    now: Floats = np.zeros(0)  # the job's clock at each request; empty if their times stand for it
 
     @property
     def size(self) -> int:
@@ -43,12 +41,17 @@ class Batch(NamedTuple):
 
     def slice(self, begin: int, end: int) -> "Batch":
         """A view of some adjacent requests. Options keep their positions."""
-        starts, reward, use_start, resource, amount, time, user = self
+        starts, reward, use_start, resource, amount, time, user, now = self
         if begin == 0 and end == len(time):
             return self
         starts = starts[begin : end + 1]
         user = user[begin:end] if len(user) else user
-        return Batch(starts, reward, use_start, resource, amount, time[begin:end], user)
+        now = now[begin:end] if len(now) else now
+        return Batch(starts, reward, use_start, resource, amount, time[begin:end], user, now)
+
+    def at(self, now: Floats) -> "Batch":
+        """The same requests, with the job's clock at each."""
+        return Batch(*self[:7], now)
 
     def options_of(self, requests: Ints) -> Ints:
         """The positions of these requests' options, in order."""
@@ -70,6 +73,7 @@ class Batch(NamedTuple):
             self.amount[uses],
             self.time[requests],
             self.user[requests] if len(self.user) else self.user,
+            self.now[requests] if len(self.now) else self.now,
         )
 
     def select(self, wanted: Flags) -> "Batch":
@@ -127,6 +131,7 @@ class Batch(NamedTuple):
             self.amount[low:high],
             self.time,
             self.user,
+            self.now,
         )
 
 

@@ -11,6 +11,10 @@ from zoneinfo import ZoneInfo
 
 from shadowprice.algos.base.errors import InputError
 
+# The years 1900 to 5000, so that milliseconds are not taken for seconds.
+EARLIEST = -2_208_988_800.0
+LATEST = 95_617_584_000.0
+
 
 def unknown(place: str, what: str, name: object, known: Collection[str]) -> InputError:
     """The error for a name that is not among the known ones, with the likeliest cure."""
@@ -93,6 +97,17 @@ def instant(place: str, key: str, value: object, zone: tzinfo = UTC) -> float:
     if isinstance(value, date):
         return datetime.combine(value, time(), zone).timestamp()
     return number(place, key, value, infinite=True)
+
+
+def moment(place: str, key: str, value: object, zone: tzinfo = UTC) -> float:
+    """An `instant` at which something may have happened: the one check of every such time."""
+    seconds = instant(place, key, value, zone)
+    if not EARLIEST <= seconds <= LATEST:
+        raise InputError(
+            f"{place}: {key} {seconds:.0f} is not in seconds since 1970, between the years 1900 "
+            "and 5000; if it is in milliseconds, divide it by 1,000"
+        )
+    return seconds
 
 
 def parse_zone(place: str, name: object) -> tzinfo:

@@ -1,7 +1,6 @@
 """Where a job stands in its span, and how many requests are still to come.
 
-Time comes from the requests. It moves to the earlier of the last two times and never moves back,
-so neither a late request nor one stray time in the future disturbs the pacing.
+Its time comes with each request, from the stream's timekeeper. It goes back only by `set_back`.
 """
 
 import math
@@ -23,15 +22,22 @@ RUNNING = (
     "now",
     "first",  # time, and the requests counted by then
     "untimed",
-    "previous",
     "marked",  # requests and time when the recent rate was last worked out
     "marked_at",
     "count",  # the recent rate is count / seconds
     "seconds",
+    "past",  # the time as of 12 to 24 requests ago. Only what lies before it may be forgotten
+    "next_past",
+    "past_requests",  # when those two were last moved on
 )
+UNSET = ("now", "first", "past", "next_past")  # minus infinity at first, and the rest zero
 CLOCK = np.dtype([(name, "f8") for name in (*RUNNING, "horizon", "start", "end")])
 
 _MARK_REQUESTS = 32
+_PAST_REQUESTS = 12
+# A leap of over a week, this early in a job, means that its first times were wrong.
+_EARLY_REQUESTS = 24
+_LEAP_S = 7 * DAY
 # The recent rate looks back over this share of the time so far, and at least this many requests.
 _RECENT_SHARE = 0.005
 _RECENT_REQUESTS = 200.0
@@ -53,23 +59,50 @@ def stratum(time: Any) -> Any:
 
 
 @inline
-def tick(clock: Record, time: float) -> None:
-    """Count one request."""
+def tick(clock: Record, time: float, now: float) -> None:
+    """Count one request, which may have no time."""
     if math.isnan(time):
         clock.requests += 1
     else:
-        advance(clock, 1, time if math.isinf(clock.now) else min(time, clock.previous))
-        clock.previous = time
+        advance(clock, 1, now)
+
+
+@kernel
+def set_back(clock: Record, now: float) -> None:
+    """Take back a jump that has proved wrong."""
+    clock.now = now
+    clock.past = min(clock.past, now)
+    clock.next_past = now
+    clock.marked = clock.requests
+    clock.marked_at = now
+    if now < clock.first:
+        _begin(clock, now)
+
+
+@inline
+def _begin(clock: Record, now: float) -> None:
+    clock.first = clock.marked_at = now
+    clock.untimed = clock.marked = clock.requests
+    clock.count = clock.seconds = 0.0
 
 
 @inline
 def advance(clock: Record, requests: int, now: float) -> None:
     """Count requests that arrived by `now`."""
     clock.requests += requests
-    if math.isinf(clock.now):
-        clock.first = clock.marked_at = now
-        clock.untimed = clock.marked = clock.requests
+    if math.isinf(clock.now) or (clock.requests <= _EARLY_REQUESTS and now > clock.now + _LEAP_S):
+        _begin(clock, now)
     clock.now = max(clock.now, now)
+    if clock.requests >= clock.past_requests + _PAST_REQUESTS:
+        clock.past = clock.next_past
+        clock.next_past = clock.now
+        clock.past_requests = clock.requests
+    _update_rate(clock)
+
+
+@inline
+def _update_rate(clock: Record) -> None:
+    """Now and then, fold the latest requests into the exponentially weighted recent rate."""
     count = clock.requests - clock.marked
     if count >= _MARK_REQUESTS and clock.now > clock.marked_at:
         seconds = clock.now - clock.marked_at

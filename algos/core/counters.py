@@ -33,6 +33,12 @@ class Counters(Counter[str]):
         """`decided`, for one request."""
         self[NAMES.get(option, CHOSEN)] += 1
 
+    def is_milestone(self, name: str, more: int) -> bool:
+        """Add to a count, and say whether it has now reached 1, 10, 100 and so on."""
+        before = self[name]
+        self[name] += more
+        return not before or len(str(self[name])) > len(str(before))
+
     def ended(self, outcomes: Iterable[Outcome]) -> None:
         """Count what became of holds and of events."""
         for outcome in outcomes:

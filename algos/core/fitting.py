@@ -29,7 +29,7 @@ def obstacle(frame: Frame, resource: int, needed: int, time: float) -> int:
     if needed > max(life.lease - life.charged, 0):
         return BUDGET
     for slot in range(len(frame.windows)):
-        book = frame.capped[slot][resource]
+        book = frame.charged[slot][resource]
         if book.budget < UNLIMITED and needed > max(book.lease - book.charged, 0):
             return CAP + slot
     if rule.per_user and not allows(frame.users, int(np.int64(resource)), needed, time):
@@ -61,7 +61,7 @@ def charge(frame: Frame, resource: int, amount: float, time: float) -> None:
     if life.rounded > life.charged:
         frame.loop[0].rounded = resource + 1
     for slot in range(len(frame.windows)):
-        frame.capped[slot][resource].charged += charged
+        frame.charged[slot][resource].charged += charged
     if rule.per_user and frame.users.head[0].user == ANONYMOUS:
         frame.loop[0].anonymous = resource + 1
     elif rule.per_user and charged:

@@ -30,6 +30,7 @@ LOOP_STATE = np.dtype(
         ("stop_time", "f8"),
         ("window_start", "f8"),  # the span in which all its books apply
         ("window_end", "f8"),
+        ("window_requests", "f8"),  # and the count until which they do
         # One more than the position of a resource that there is something to say about, or 0.
         ("rounded", "i8"),  # rounding has raised its charges by over 1%
         ("anonymous", "i8"),  # it has a user cap, and was charged for a request with no user
@@ -55,6 +56,7 @@ class Frame(NamedTuple):
     life: Records  # the lifetime book
     windows: Records  # the open one of each period with caps, shortest first
     capped: tuple[Records, ...]  # the book of each of those, and then blanks to a fixed length
+    charged: tuple[Records, ...]  # the same, but for the request's own time if that is astray
     users: UserTable
     surplus: Floats  # of each option of the latest request
 

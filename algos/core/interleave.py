@@ -1,4 +1,4 @@
-"""Interleave a batch of requests with settlements and expiries, in the order of their times.
+"""Interleave a batch of requests with settlements and expiries, by the clock at each request.
 
 Holds end on whole seconds, so the requests of one second are always decided together.
 """
@@ -9,11 +9,13 @@ from typing import Protocol
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Ints
+from shadowprice.algos.base.arrays import Ints, Records
 from shadowprice.algos.base.batch import Batch
-from shadowprice.algos.core.holds import FAR_S, Holds
+from shadowprice.algos.base.jit import kernel
+from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.ledger import ticks
 from shadowprice.algos.core.settlement import Item, Outcome, Settlement
+from shadowprice.algos.core.timekeeper import Timeline
 from shadowprice.algos.model.periods import windows_at
 from shadowprice.algos.model.problem import ProblemSpec
 
@@ -34,12 +36,12 @@ class Decider(Protocol):
 def play(
     decider: Decider,
     holds: Holds,
-    batch: Batch,
+    timeline: Timeline,
     names: Callable[[], Sequence[str]],
     events: Sequence[tuple[int, Settlement]] = (),
-    wall: float = math.nan,
 ) -> tuple[Ints, list[Outcome]]:
     """The choices, and what became of holds. An event precedes the request at its position."""
+    batch, marks, credible, _ = timeline
     choice = np.empty(batch.size, np.int64)
     outcomes = []
     problem = decider.problem
@@ -49,41 +51,52 @@ def play(
             outcomes += holds.settle(event, problem, decider.close)
         return choice, outcomes
     ids = names()
-    clock = holds.clock(batch.time, wall)
     done = applied = 0
     while True:
         while applied < len(events) and events[applied][0] <= done:
-            outcomes += holds.settle(events[applied][1], problem, decider.close)
+            outcomes += holds.settle(events[applied][1], problem, decider.close, credible)
             applied += 1
         if done == batch.size:
             return choice, outcomes
-        time = batch.time[done]
-        now = clock[done]
-        outcomes += holds.advance(now, decider.close, time)
+        due, _, agreements, _, set_back, _ = marks.item(done)
+        if set_back:
+            holds.set_back(due)
+        holds.review(agreements, due)
+        outcomes += holds.advance(due, decider.close)
         end = events[applied][0] if applied < len(events) else batch.size
         if end > done + 1:
-            until = min(holds.next_end, np.ceil(now + problem.shortest_hold))
-            end = min(end, int(np.searchsorted(clock, until)))
-            # Each request after one of a doubtful time is weighed on its own.
-            far = np.flatnonzero(batch.time[done:end] - clock[done:end] > FAR_S)
-            end = done + int(far[0]) + 1 if len(far) else end
-        end = max(end, done + 1)
+            limits = float(holds.next_end), float(holds.next_review), problem.shortest_hold
+            end = done + _undisturbed(marks[done:end], *limits)
         decider.decide(batch.slice(done, end), choice[done:end])
-        _hold(holds, problem, batch, choice, ids, clock, range(done, end))
-        holds.now = clock.item(end - 1)
+        _hold(holds, problem, timeline, choice, ids, range(done, end))
+        *_, credible = marks.item(end - 1)
         done = end
+
+
+@kernel
+def _undisturbed(marks: Records, next_end: float, next_review: float, shortest_hold: float) -> int:
+    """How many requests can be decided before any hold, even one of their own, needs attention."""
+    for at in range(1, len(marks)):
+        before = marks[at - 1]
+        next_end = min(next_end, math.ceil(before.since + min(shortest_hold, 1e15)))
+        if before.review:
+            next_review = min(next_review, before.review)
+        mark = marks[at]
+        if mark.due >= next_end or mark.agreements >= next_review or mark.set_back:
+            return at
+    return len(marks)
 
 
 def _hold(
     holds: Holds,
     problem: ProblemSpec,
-    batch: Batch,
+    timeline: Timeline,
     choice: Ints,
     ids: Sequence[str],
-    clock: Floats,
     requests: range,
 ) -> None:
     """Hold what each choice uses of resources that need it, for the longest of their times."""
+    batch = timeline.batch
     minute = math.nan
     windows = tuple[int, ...]()
     for request in requests:
@@ -97,10 +110,11 @@ def _hold(
         for use in range(batch.use_start.item(option), batch.use_start.item(option + 1)):
             resource = problem.resources[at := batch.resource.item(use)]
             if resource.hold_seconds:
-                item = Item(windows, at, ticks(batch.amount.item(use), 10.0**resource.decimals))
+                item = Item(windows, at, ticks(batch.amount.item(use), resource.resolution))
                 if resource.user_cap < math.inf and len(batch.user):
                     item = Item(*item[:3], batch.user.item(request), time, resource.user_cap_epoch)
                 items.append(item)
                 seconds = max(seconds, resource.hold_seconds)
         if items:
-            holds.open(ids[request], time, clock.item(request), seconds, tuple(items))
+            _, since, _, review, _, _ = timeline.marks.item(request)
+            holds.open(ids[request], since, seconds, tuple(items), review)

@@ -20,15 +20,16 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Ints, Record, mix
 from shadowprice.algos.base.batch import ANONYMOUS, Batch
-from shadowprice.algos.base.jit import inline, template
+from shadowprice.algos.base.jit import either, inline, template
 from shadowprice.algos.base.reasons import NO_BUDGET, NO_OPTIONS, PRICED_OUT, UNKNOWN_RESOURCE
 from shadowprice.algos.core.clock import tick
 from shadowprice.algos.core.fitting import charge, fits
 from shadowprice.algos.core.frame import Frame
 from shadowprice.algos.core.prefetch import CACHED_RESOURCES, prefetch_requests
 from shadowprice.algos.core.user_table import arrive
+from shadowprice.algos.core.voting import is_set_back
 
-__all__ = ["Frame", "run"]
+__all__ = ["Frame", "is_open", "run"]
 
 S = TypeVar("S")
 
@@ -97,15 +98,24 @@ def run(
     return done
 
 
+@either
+def is_open(loop: Record, clock: Record, time: float) -> bool:
+    """Whether the frame's books are those for a request of this time, or of none."""
+    outside = time < loop["window_start"] or time >= loop["window_end"]
+    return not outside and clock["requests"] < loop["window_requests"]
+
+
 @inline
 def _must_stop(frame: Frame, batch: Batch, request: int) -> bool:
-    """Whether a program is due, or a request needs other windows or more room for its user."""
+    """Whether a program is due, or a request needs other windows, an earlier clock or room."""
     loop = frame.loop[0]
     clock = frame.clock[0]
     time = batch.time[request]
     if clock.requests >= loop.stop_requests or clock.now >= loop.stop_time:
         return True
-    if loop.window_end < math.inf and (time < loop.window_start or time >= loop.window_end):
+    if loop.window_end < math.inf and not is_open(loop, clock, time):
+        return True
+    if len(batch.now) and is_set_back(clock.now, batch.now[request]) and not loop.is_shard:
         return True
     if not len(frame.users.limits):
         return False
@@ -118,10 +128,11 @@ def _must_stop(frame: Frame, batch: Batch, request: int) -> bool:
 def _arrive(frame: Frame, batch: Batch, request: int) -> None:
     """Move the clock on, and note the request's user."""
     time = batch.time[request]
+    now = batch.now[request] if len(batch.now) else time
     if len(frame.users.limits):
         user = batch.user[request] if len(batch.user) else ANONYMOUS
-        arrive(frame.users.head[0], user, time)
-    tick(frame.clock[0], time)
+        arrive(frame.users.head[0], user, now)
+    tick(frame.clock[0], time, now)
 
 
 @inline

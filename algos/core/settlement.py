@@ -76,6 +76,8 @@ class Billing:
 
     def __init__(self) -> None:
         self.unbilled: Counter[str] = Counter()  # by resource
+        # A replay's file also settles requests that this run did not serve. Those lose nothing.
+        self.was_offered: Callable[[str], bool] = lambda request: False
         self._warned: set[str] = set()
 
     def bill(
@@ -87,7 +89,7 @@ class Billing:
         not_held = []
         for name, amount in (event.use or {}).items():
             if (at := problem.index.get(name)) is not None and at in last:
-                bills[at] = ticks(float(amount), 10.0 ** problem.resources[at].decimals)
+                bills[at] = ticks(float(amount), problem.resources[at].resolution)
             else:
                 not_held.append((name, amount))
                 self._unbilled(problem, name, amount, "was not held by its request")
@@ -107,24 +109,49 @@ class Billing:
                 close(last[at]._replace(ticks=0), -excess)
                 overrun.append(last[at]._replace(ticks=excess))
                 continue
-            clipped.append((resource.name, excess / 10.0**resource.decimals))
+            clipped.append((resource.name, resource.amount(excess)))
             cure = 'overrun = "bill" books it' if resource.overrun != "bill" else "it is too large"
             self._unbilled(problem, *clipped[-1], f"was above its hold ({cure})")
         if event.ignored:
             self._warn(
                 f"a settlement has no `use`, so its hold is billed; {event.ignored} is ignored"
             )
-        unbilled = tuple(clipped), tuple(not_held)
         return Outcome(
-            event.request, SETTLED, tuple(released), tuple(overrun), *unbilled, event.ignored
+            event.request,
+            SETTLED,
+            released=tuple(released),
+            overrun=tuple(overrun),
+            clipped=tuple(clipped),
+            not_held=tuple(not_held),
+            ignored=event.ignored,
         )
 
-    def missed(self, event: Settlement, problem: ProblemSpec) -> None:
-        """Note a settlement that came after its hold had expired."""
-        self._warn(
-            "a settlement came after its hold expired, and is not billed; raise hold_seconds"
-        )
-        self.unbilled.update({k: x for k, x in (event.use or {}).items() if k in problem.index})
+    def missed(
+        self, event: Settlement, status: str, items: tuple[Item, ...], problem: ProblemSpec
+    ) -> None:
+        """Count a settlement that came after its hold had expired or had been voided."""
+        if status == EXPIRED:
+            self._warn(
+                "a settlement came after its hold expired, and is not billed; raise hold_seconds"
+            )
+        else:
+            self._warn("a settlement came after its hold was voided, and is not billed")
+        given = {name: x for name, x in (event.use or {}).items() if name in problem.index}
+        self.unbilled.update(given)
+        for item in items:
+            resource = problem.resources[item.resource]
+            if resource.name not in given:
+                self.unbilled.update({resource.name: resource.amount(item.ticks)})
+
+    def unknown(self, event: Settlement, problem: ProblemSpec) -> bool:
+        """Count a settlement for which no hold is known. Say whether it gave any amount."""
+        if not problem.has_holds or self.was_offered(event.request):
+            return False
+        self._warn("a settlement names a request for which no hold is known, and is not billed")
+        resources = ((problem.get(name), amount) for name, amount in (event.use or {}).items())
+        given = {x.name: amount for x, amount in resources if x and x.hold_seconds and amount}
+        self.unbilled.update(given)
+        return bool(given)
 
     def _unbilled(self, problem: ProblemSpec, name: str, amount: float, cause: str) -> None:
         self.unbilled.update({name: amount} if name in problem.index else {})

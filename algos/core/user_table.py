@@ -3,6 +3,7 @@
 An open-addressed table holds an account for each pair of a user and a resource. An account is the
 sum and the list of its uses, in the order of their times. Uses that no request can see any more are
 dropped from the front of a list as it grows, and from everywhere when the table is full.
+What a user was refunded beyond their uses is kept in the same way, in an account of credits.
 """
 
 import math
@@ -12,8 +13,9 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Record, Records, mix
 from shadowprice.algos.base.batch import ANONYMOUS
-from shadowprice.algos.base.jit import inline, kernel
+from shadowprice.algos.base.jit import either, inline, kernel
 from shadowprice.algos.core.prefetch import prefetch_line
+from shadowprice.algos.core.voting import is_set_back
 from shadowprice.algos.model.resource import LARGEST_BUDGET, UNLIMITED
 
 FIELDS = [("user", "i8"), ("time", "f8"), ("ticks", "i8"), ("resource", "i4")]
@@ -29,8 +31,8 @@ LIMIT = np.dtype(
 HEAD = np.dtype(
     [
         ("user", "i8"),  # of the request being decided
-        ("now", "f8"),  # the latest time that a second request has borne out
-        ("previous", "f8"),
+        ("now", "f8"),  # the stream's clock
+        ("forgotten", "f8"),  # a request before this time might have seen a use that was dropped
         ("room", "i8"),  # how many more calls of `add` are sure to fit
         ("accounts", "i8"),
         ("uses", "i8"),
@@ -39,6 +41,7 @@ HEAD = np.dtype(
 )
 DROPS = 2  # for each use that is added, so that dropping catches up after a burst
 _AHEAD = 16
+_CREDITS = 0x5DEECE66D
 
 
 class UserTable(NamedTuple):
@@ -50,12 +53,17 @@ class UserTable(NamedTuple):
 
 
 @inline
-def arrive(head: Record, user: int, time: float) -> None:
+def arrive(head: Record, user: int, now: float) -> None:
     """Begin a request."""
     head.user = user
-    if not math.isnan(time):
-        head.now = max(head.now, min(time, head.previous))
-        head.previous = time
+    if now > head.now or is_set_back(head.now, now):
+        head.now = now
+
+
+@either
+def credits_of(user: int) -> int:
+    """The name of a user's account of credits."""
+    return user ^ _CREDITS
 
 
 @kernel
@@ -65,11 +73,11 @@ def allows(table: UserTable, resource: int, charge: int, time: float) -> bool:
     limit = table.limits[resource]
     if head.user == ANONYMOUS or charge == 0:
         return True
-    if time < head.now - limit.late or charge > limit.cap:
+    if limit.span < math.inf and time < max(head.now - limit.late, head.forgotten):
         return False
     account = _account(table, head.user, resource)
     excess = account.ticks + charge - limit.cap
-    at = account.first * (limit.span < math.inf)
+    at = account.first if limit.span < math.inf else 0
     while excess > 0 and at:
         use = table.uses[at]
         if use.time <= time - limit.span or use.time >= time + limit.span:
@@ -77,7 +85,39 @@ def allows(table: UserTable, resource: int, charge: int, time: float) -> bool:
         elif table.uses[account.last].time < time + limit.span:
             break
         at = use.next
-    return bool(excess <= 0)
+    return bool(excess <= 0 or excess <= _credit(table, resource, time))
+
+
+@kernel
+def _credit(table: UserTable, resource: int, time: float) -> int:
+    """What the request's user was credited in the span up to a time."""
+    span = table.limits[resource].span
+    account = _account(table, credits_of(table.head[0].user), resource)
+    if span == math.inf:
+        return int(account.ticks)
+    total = 0
+    at = account.first
+    while at:
+        use = table.uses[at]
+        if time - span < use.time <= time:
+            total += use.ticks
+        at = use.next
+    return total
+
+
+@kernel
+def nearest_use(table: UserTable, user: int, resource: int, time: float) -> tuple[float, int]:
+    """The time and the ticks of a user's use that is nearest to a time, within the span."""
+    distance = table.limits[resource].span
+    found = time, 0
+    at = _account(table, user, resource).first
+    while at:
+        use = table.uses[at]
+        if use.ticks and abs(use.time - time) < distance:
+            distance = abs(use.time - time)
+            found = use.time, use.ticks
+        at = use.next
+    return found
 
 
 @kernel
@@ -92,6 +132,7 @@ def charge_user(table: UserTable, resource: int, charge: int, time: float) -> No
         if account.first == account.last or _in_sight(head, limit, use):
             break
         _note(table, use.user, resource, use.time, -use.ticks)
+        head.forgotten = max(head.forgotten, use.time + limit.span)
         account.ticks = account.ticks - use.ticks
         account.first = use.next
         use.ticks = 0
@@ -141,39 +182,56 @@ def _add(table: UserTable, user: int, resource: int, time: float, ticks: int) ->
     uses = table.uses
     account = _account(table, user, resource)
     time = time if table.limits[resource].span < math.inf else 0.0
-    before = 0
-    at = account.first
-    if account.last and uses[account.last].time <= time:
-        before, at = (account.last, 0) if uses[account.last].time < time else (0, account.last)
-    while at and uses[at].time < time:
-        before = at
-        at = uses[at].next
+    before, at = _place_of(uses, account, time)
     if not at or uses[at].time > time:
         if ticks <= 0:
             return account
-        head.accounts += account.key == 0
+        if not account.key:
+            head.accounts += 1
+            account.key = _key(user, resource)
         head.uses += 1
-        account.key = _key(user, resource)
         use = uses[head.uses]
         use.user = user
         use.resource = resource
         use.time = time
         use.ticks = 0
-        use.next = at
-        account.last = account.last if at else head.uses
+        _link(uses, account, before, head.uses, at)
         at = head.uses
-        if before:
-            uses[before].next = at
-        else:
-            account.first = at
     ticks = min(max(ticks, -uses[at].ticks), 2 * LARGEST_BUDGET - account.ticks)
     uses[at].ticks += ticks
     account.ticks += ticks
     return account
 
 
+@inline
+def _place_of(uses: Records, account: Record, time: float) -> tuple[int, int]:
+    """The account's first use that is not before a time, or 0, and the one in front of that."""
+    if account.last and uses[account.last].time < time:
+        return account.last, 0
+    if account.last and uses[account.last].time == time:
+        return 0, account.last  # nothing is put in front of it
+    before = 0
+    at = account.first
+    while at and uses[at].time < time:
+        before = at
+        at = uses[at].next
+    return before, at
+
+
+@inline
+def _link(uses: Records, account: Record, before: int, new: int, after: int) -> None:
+    uses[new].next = after
+    if before:
+        uses[before].next = new
+    else:
+        account.first = new
+    if not after:
+        account.last = new
+
+
 @kernel
 def add_all(table: UserTable, changes: Records, sign: int) -> None:
+    """Add these changes, or with a sign of -1 take them back."""
     for at, each in enumerate(changes):
         coming = changes[min(at + _AHEAD, len(changes) - 1)]
         prefetch_line(table.accounts, _home(table, _key(coming.user, coming.resource)))
@@ -191,8 +249,11 @@ def sweep(table: UserTable) -> tuple[int, int]:
     for at in range(1, head.uses + 1):
         limit = table.limits[uses[at].resource]
         if limit.cap < UNLIMITED and _in_sight(head, limit, uses[at]):
-            accounts += uses[at].next == 0
+            if not uses[at].next:
+                accounts += 1
             if uses[at].ticks:
                 kept += 1
                 uses[kept] = uses[at]
+        elif limit.cap < UNLIMITED:
+            head.forgotten = max(head.forgotten, uses[at].time + limit.span)
     return kept, accounts

@@ -16,10 +16,12 @@ from shadowprice.algos.core.user_table import (
     USE,
     UserTable,
     add_all,
+    credits_of,
+    nearest_use,
     sweep,
 )
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.model.resource import UNLIMITED
+from shadowprice.algos.model.resource import UNLIMITED, Resource
 
 _LEAST_LATE_S = 60.0
 _MOST_LATE_S = 3600.0
@@ -32,12 +34,13 @@ class Users:
 
     def __init__(self, tracked: bool = False) -> None:
         head = np.zeros(1, HEAD)
-        head["now"] = head["previous"] = -math.inf
+        head["now"] = head["forgotten"] = -math.inf
         arrays = np.zeros(1, ACCOUNT), np.zeros(1, USE), np.zeros(0, USE)
         self.table = UserTable(head, np.zeros(0, LIMIT), *arrays)
         self._changes: list[Records] | None = [] if tracked else None
         self._loaded: list[Records] = []  # until a problem says what they mean
         self._epochs: dict[int, int] = {}  # of the counts, by resource, where that is not 0
+        self._adjusted: dict[int, int] = {}  # by resource: its users' adjustments applied so far
         self.problem: ProblemSpec | None = None
 
     def follow(self, problem: ProblemSpec) -> None:
@@ -51,6 +54,29 @@ class Users:
         self.table = self.table._replace(limits=limits)
         while self._loaded:
             self._apply(self._loaded.pop(0))
+        for at, resource in enumerate(problem.resources):
+            if resource.user_adjustments:
+                self._adjust(at, resource)
+
+    def _adjust(self, at: int, resource: Resource) -> None:
+        """Apply each adjustment of a user's count once, however often the problem is followed."""
+        for each in resource.user_adjustments:
+            if each.number > self._adjusted.get(at, 0):
+                self._adjusted = self._adjusted | {at: each.number}
+                if each.ticks > 0:
+                    self.amend(each.user, at, each.time, each.ticks)
+                else:
+                    self._refund(each.user, at, each.time, -each.ticks)
+
+    def _refund(self, user: int, resource: int, time: float, ticks: int) -> None:
+        """Take from the user's uses, the nearest in time first. The rest is a credit."""
+        while ticks:
+            used_at, used = nearest_use(self.table, user, resource, time)
+            if not used:
+                self.amend(credits_of(user), resource, time, ticks)
+                return
+            self.amend(user, resource, used_at, -min(used, ticks))
+            ticks -= min(used, ticks)
 
     def _enter(self, epochs: dict[int, int]) -> None:
         """Forget the counts of each resource whose cap has been lifted since they were made."""
@@ -72,6 +98,7 @@ class Users:
             self.table = self.table._replace(limits=grown(self.table.limits, len(problem.names)))
             cap = resource.ticks(resource.user_cap)
             _set(self.table.limits[at : at + 1], cap, resource.user_cap_seconds)
+            self._adjust(at, resource)
 
     def reserve(self, charges: int) -> None:
         """Make room for at least so many charges, and for taking them back."""
@@ -87,7 +114,7 @@ class Users:
         table = self.table
         add_all(table, table.journal[: table.head["journaled"][0]][::-1].copy(), -1)
         table.head["now"] = head["now"]
-        table.head["previous"] = head["previous"]
+        table.head["forgotten"] = head["forgotten"]
         table.head["journaled"] = table.head["room"] = 0
 
     def amend(self, user: int, resource: int, time: float, ticks: int) -> None:
@@ -104,12 +131,13 @@ class Users:
         head = self.table.head[0]
         uses = self.table.uses[1 : head["uses"] + 1]
         parts = [*self._loaded, uses[uses["ticks"] > 0]] if whole else self._changes or []
-        if not any(map(len, parts)) and head["previous"] == -math.inf:
+        if not any(map(len, parts)) and head["now"] == -math.inf and not self._adjusted:
             return {}
         columns = {x: np.concatenate([uses[x][:0], *(p[x] for p in parts)]) for x, _ in FIELDS}
         return {
             "now": float(head["now"]),
-            "previous": float(head["previous"]),
+            "forgotten": float(head["forgotten"]),
+            "adjusted": self._adjusted,
             "epochs": self._epochs,
             **columns,
         }
@@ -122,14 +150,16 @@ class Users:
         """Apply what `stored` gave, with the resources at new positions if those are given."""
         if stored:
             self.table.head["now"] = stored["now"]
-            self.table.head["previous"] = stored["previous"]
+            self.table.head["forgotten"] = stored.get("forgotten", -math.inf)
             uses = np.zeros(len(stored["user"]), USE)
             for name, _ in FIELDS:
                 uses[name] = stored[name]
             epochs = stored["epochs"]
+            self._adjusted = stored.get("adjusted", {})
             if positions is not None:
                 uses["resource"] = positions[uses["resource"]]
-                epochs = {int(positions[at]): x for at, x in epochs.items() if positions[at] >= 0}
+                epochs = _renumbered(epochs, positions)
+                self._adjusted = _renumbered(self._adjusted, positions)
             self._enter(epochs)
             self._loaded.append(uses[uses["resource"] >= 0])
             if self.problem:
@@ -170,6 +200,10 @@ class Users:
         blank = np.zeros(int((1.8 * accounts + more) / _MOST_LOAD) + 1, ACCOUNT)
         self.table = self.table._replace(head=head, accounts=blank, uses=uses)
         add_all(self.table, uses[1 : kept + 1], 1)
+
+
+def _renumbered(values: Mapping[int, int], positions: Indices) -> dict[int, int]:
+    return {int(positions[at]): value for at, value in values.items() if positions[at] >= 0}
 
 
 def _set(limits: Records, cap: Any, span: Any) -> None:

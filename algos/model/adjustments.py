@@ -5,11 +5,9 @@ It is kept with the resource, so that it reaches every shard and every store as 
 
 import dataclasses
 import math
-from datetime import tzinfo
 from decimal import Decimal
 
 from shadowprice.algos.base import validation
-from shadowprice.algos.base.batch import EARLIEST, LATEST
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.model.periods import (
     LIFETIME,
@@ -20,30 +18,35 @@ from shadowprice.algos.model.periods import (
     remembered,
     windows_at,
 )
-from shadowprice.algos.model.resource import LARGEST_BUDGET, Reported, Resource
+from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.model.resource import LARGEST_BUDGET, Reported, Resource, UserAdjustment
 
 _KEPT_WITHOUT_CLOCK = 500
 
 
 def adjusted(
-    place: str, resource: Resource, amount: object, time: object, now: float, zone: tzinfo
+    resource: Resource, ticks: int, at: float, now: float, problem: ProblemSpec
 ) -> Resource:
-    """The resource with a signed amount added to its spend, in every window of a time."""
-    ticks = _ticks(place, resource, amount)
-    at = validation.instant(place, "time", time, zone)
-    if not EARLIEST <= at <= LATEST:
-        raise InputError(f"{place}: time {at:.0f} is not in seconds since 1970")
+    """The resource with signed ticks added to its spend, in every window of a time."""
     sums = {each.window: each for each in resource.adjustments}
-    for key in (LIFETIME, *windows_at(PERIODS, at, zone)):
+    for key in (LIFETIME, *windows_at(PERIODS, at, problem.zone)):
         old = sums.get(key, Reported(key))
         sums[key] = Reported(key, old.added + max(ticks, 0), old.refunded + max(-ticks, 0))
     if math.isinf(now) and len(sums) > _KEPT_WITHOUT_CLOCK:
         now = at
-    _forget(sums, memory_at(now, zone))
+    _forget(sums, memory_at(now, problem.zone, problem.periods))
     return dataclasses.replace(resource, adjustments=tuple(sums.values()))
 
 
-def _ticks(place: str, resource: Resource, amount: object) -> int:
+def user_adjusted(resource: Resource, user: int, ticks: int, at: float) -> Resource:
+    """The resource with signed ticks for every stream to add to a user's count."""
+    number = resource.user_adjusted + 1
+    waiting = (*resource.user_adjustments, UserAdjustment(number, user, at, ticks))
+    return dataclasses.replace(resource, user_adjustments=waiting, user_adjusted=number)
+
+
+def adjustment_ticks(place: str, resource: Resource, amount: object) -> int:
+    """An adjustment's amount in the ledger's integers."""
     number = validation.number(place, "adjust", amount)
     ticks = round(Decimal(repr(number)).scaleb(resource.decimals))
     if abs(ticks) + max(reported(resource, LIFETIME)) > LARGEST_BUDGET:

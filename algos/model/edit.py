@@ -28,6 +28,7 @@ class Edit:
     id: str | None
     keys: dict[str, Any]  # without the id, and with dates as ISO 8601 text
     parts: tuple[Part, ...]  # itself, or each of its list of `edits`
+    stored: bool = False  # it has been applied once, perhaps by a release that checked less
 
     @classmethod
     def parse(cls, place: str, message: object) -> Self:
@@ -45,11 +46,19 @@ class Edit:
     @classmethod
     def from_json(cls, place: str, identity: str | None, text: str) -> Self:
         """The edit that `to_json` described."""
-        return cls.parse(place, {**json.loads(text), "id": identity})
+        edit = cls.parse(place, {**json.loads(text), "id": identity})
+        return dataclasses.replace(edit, stored=True)
 
     def to_json(self) -> str:
         """Its keys, in the JSON of Python's own module, which has infinities."""
         return json.dumps(self.keys)
+
+    def to_log(self) -> str:
+        """Its parts as text, with no user's id."""
+        shown = (
+            {k: "..." if k == "user" else x for k, x in each.keys.items()} for each in self.parts
+        )
+        return ", ".join(map(json.dumps, shown))
 
     def checksum(self) -> int:
         """Tells a repeat from another edit under the same id."""

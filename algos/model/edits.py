@@ -5,24 +5,25 @@ An edit sets the keys that it names, so repeating it is harmless. Only an adjust
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from shadowprice.algos.base import validation
+from shadowprice.algos.base.digest import digest
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.model.adjustments import adjusted
+from shadowprice.algos.model.adjustments import adjusted, adjustment_ticks, user_adjusted
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.periods import PERIODS, bounds
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import CAPS, KEYS, Resource, parse_resource
-from shadowprice.algos.model.span import bare_end_warnings, overlaid
+from shadowprice.algos.model.span import bare_end_warnings, overlaid, require_sound_times
 
 P = TypeVar("P", bound=ProblemSpec)
 
-JOB_KEYS = ("horizon", "end", "last_day", "pacing")
+JOB_KEYS = ("horizon", "end", "last_day", "pacing", "clock")
 # What has been spent and held so far was counted by these.
 FIXED_KEYS = ("decimals", "hold_seconds")
-_ADJUSTMENT_KEYS = ("adjust", "time")
+_ADJUSTMENT_KEYS = ("adjust", "time", "user")
 _KNOWN_KEYS = ("resource", "add", "remove", *_ADJUSTMENT_KEYS, *KEYS, *JOB_KEYS)
 _LISTED = 3  # warnings
 
@@ -33,6 +34,7 @@ class Moment(NamedTuple):
     since: float = -math.inf  # a new cap counts from here, unless it has decided nothing yet
     dated: float = 0.0  # the time of an adjustment that gives none
     past: float = -math.inf  # the clock by which old windows are forgotten
+    unconfirmed: Container[str] = ()  # resources whose last adjustments a stream may yet need
 
 
 class Change:
@@ -46,9 +48,11 @@ class Change:
         self.resources: dict[str, Resource] = {}
         self.adjusted: dict[str, None] = {}  # the resources whose spend it adds to, in order
         self.only_adjusts = True
-        for part in edit.parts:
-            self._take(part.place, part.keys)
         self.warnings = bare_end_warnings(edit.parts)
+        for part in edit.parts:
+            if not edit.stored:
+                require_sound_times(part.place, part.keys)
+            self._take(part.place, part.keys)
         self.warnings += uncounted(problem, self.resources.values(), moment.since)
 
     @property
@@ -66,6 +70,7 @@ class Change:
         name = keys.pop("resource", None)
         add = validation.flag(place, "add", keys.pop("add", False))
         time = keys.pop("time", None) if "adjust" in keys else None
+        user = keys.pop("user", None) if "adjust" in keys else None
         if not validation.flag(place, "remove", keys.get("remove", False)):
             keys.pop("remove", None)
         _require_values(place, keys)
@@ -76,10 +81,28 @@ class Change:
         self.only_adjusts &= not keys
         new = self._resource(place, name, keys, add)
         if amount is not None:
-            time = self._moment.dated if time is None else time
-            new = adjusted(place, new, amount, time, self._moment.past, self._problem.zone)
-            self.adjusted[new.name] = None
+            new = self._adjusted(place, new, amount, time, user)
         self.resources[new.name] = new
+
+    def _adjusted(
+        self, place: str, resource: Resource, amount: object, time: object, user: object
+    ) -> Resource:
+        moment = self._moment
+        zone = self._problem.zone
+        ticks = adjustment_ticks(place, resource, amount)
+        at = validation.moment(place, "time", moment.dated if time is None else time, zone)
+        if resource.name not in self.adjusted and resource.name not in moment.unconfirmed:
+            resource = dataclasses.replace(resource, user_adjustments=())
+        self.adjusted[resource.name] = None
+        resource = adjusted(resource, ticks, at, moment.past, self._problem)
+        if user is None:
+            return resource
+        if user == "" or not isinstance(user, str | int) or isinstance(user, bool):
+            raise InputError(f"{place}: user must be text or a whole number")
+        if resource.user_cap == math.inf:
+            self.warnings.append(f"{resource.name!r} has no user_cap, so `user` is ignored")
+            return resource
+        return user_adjusted(resource, digest(user), ticks, at)
 
     def _take_for_job(self, place: str, keys: Mapping[str, Any]) -> None:
         if not keys.keys() <= set(JOB_KEYS):
@@ -159,8 +182,13 @@ def edited(place: str, problem: ProblemSpec, old: Resource, keys: Mapping[str, A
                 "keep it, or add another resource"
             )
     lifted = old.user_cap < new.user_cap == math.inf
-    epoch = old.user_cap_epoch + 1 if lifted else old.user_cap_epoch
-    return dataclasses.replace(new, adjustments=old.adjustments, user_cap_epoch=epoch)
+    return dataclasses.replace(
+        new,
+        adjustments=old.adjustments,
+        user_cap_epoch=old.user_cap_epoch + 1 if lifted else old.user_cap_epoch,
+        user_adjustments=() if lifted else old.user_adjustments,
+        user_adjusted=old.user_adjusted,
+    )
 
 
 def _require_values(place: str, keys: Mapping[str, Any]) -> None:

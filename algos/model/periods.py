@@ -6,7 +6,7 @@ those of one period. A day's key is its ordinal.
 
 import functools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from datetime import date, datetime, time, tzinfo
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ from shadowprice.algos.base.arrays import Floats, Ints
 LIFETIME = 0  # the key of the one window of a budget
 _CODE_BITS = 40
 _MINUTE_ZERO = 2**31  # keeps the keys of minutes before 1970 above 0
-_MINUTES_KEPT = 60
 _QUARTER = 900.0  # every zone's hours and clock changes begin on a quarter of an hour
 
 
@@ -83,22 +82,11 @@ def _windows_at(periods: tuple[Period, ...], minute: float, zone: tzinfo) -> tup
     return tuple(period.window(minute, zone) for period in periods)
 
 
-def memory_at(
-    now: float, zone: tzinfo, capped: tuple[Period, ...] = PERIODS, held: Collection[int] = ()
-) -> Memory:
-    """What is still of use at a time. Of a period with no cap, that is only the last hour.
-
-    Of the minutes that a ledger has `held`, an hour's worth is kept for up to a day. Otherwise a
-    clock that had run ahead would leave every minute cap with nothing to give.
-    """
+def memory_at(now: float, zone: tzinfo, capped: tuple[Period, ...]) -> Memory:
+    """What is still of use at a time. Of a period with no cap, that is only the last hour."""
     if not math.isfinite(now):
         return ALL_REMEMBERED
-    firsts = [x.window(now - (x.late_s if x in capped else HOUR_S), zone) for x in _BY_CODE]
-    if MINUTE in capped:
-        minutes = sorted(key for key in held if key >> _CODE_BITS == MINUTE.code)[:-_MINUTES_KEPT]
-        least = max([MINUTE.window(now - DAY_S, zone), *minutes[-1:]])
-        firsts[MINUTE.code] = min(firsts[MINUTE.code], least)
-    return tuple(firsts)
+    return tuple(x.window(now - (x.late_s if x in capped else HOUR_S), zone) for x in _BY_CODE)
 
 
 def shorter(one: Memory, other: Memory) -> Memory:

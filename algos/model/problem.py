@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import tzinfo
 from typing import Any, Self
 
@@ -24,7 +24,7 @@ from shadowprice.algos.model.resource import (
     parse_resource,
     restore_resource,
 )
-from shadowprice.algos.model.span import overlaid, parse_span
+from shadowprice.algos.model.span import overlaid, parse_span, require_sound_times
 
 SETTINGS = (
     "horizon",
@@ -35,9 +35,11 @@ SETTINGS = (
     "must_choose",
     "policy",
     "pacing",
+    "clock",
     "objectives",
     "constraints",
 )
+CLOCKS = ("auto", "live", "requests")
 # A resource as it was given: its place for errors, its name, and its budget or keys.
 Entry = tuple[str, object, object]
 
@@ -50,8 +52,12 @@ class ProblemSpec:
         place: str,
         settings: Mapping[str, Any],
         entries: Iterable[Entry],
-        parse: Callable[[str, object, object, tzinfo], Resource] = parse_resource,
+        stored: bool = False,
     ) -> None:
+        """From what the user gave, or from what was `stored` of that."""
+        parse = restore_resource if stored else _given_resource
+        if not stored:
+            require_sound_times(place, settings)
         self.place = place
         self.history: History | None = None
         self.zone = validation.parse_zone(place, settings.get("timezone"))
@@ -85,6 +91,7 @@ class ProblemSpec:
         self.pacing = validation.choice(
             place, "pacing", given.get("pacing", "even"), CHOICES["pacing"]
         )
+        self.clock = validation.choice(place, "clock", given.get("clock", "auto"), CLOCKS)
 
     def _take_resources(self, resources: Sequence[Resource]) -> None:
         place = self.place
@@ -255,6 +262,11 @@ class ProblemSpec:
         }
 
 
+def _given_resource(place: str, name: object, keys: object, zone: tzinfo) -> Resource:
+    require_sound_times(place, keys)
+    return parse_resource(place, name, keys, zone)
+
+
 def _features(resource: Resource) -> frozenset[str]:
     """What a resource has that the whole job must provide for."""
     limited = [key for key in (*CAPS, "user_cap_seconds") if getattr(resource, key) < math.inf]
@@ -267,7 +279,7 @@ def _features(resource: Resource) -> frozenset[str]:
 def restore_problem(place: str, stored: Mapping[str, Any], now: float = -math.inf) -> ProblemSpec:
     """The problem that `ProblemSpec.stored` described. `now` is the job's clock."""
     entries = ((place, name, keys) for name, keys in stored["resources"])
-    problem = ProblemSpec(place, stored["settings"], entries, restore_resource)
+    problem = ProblemSpec(place, stored["settings"], entries, stored=True)
     # Version 1 counted only days, and only in a job with a daily cap.
     known = stored.get("counted_from", {DAY.name: -math.inf} if problem.has_caps else {})
     problem.counted_from = {name: known.get(name, now) for name in problem.counted_from}

@@ -46,15 +46,12 @@ def carry_over(
     _refuse_losses(live, before, after)
     settings = _difference(before.settings, after.stored_settings())
     resources = []
-    removed = []
     for new in after.resources:
         old = live.get(new.name)
         was = before.get(new.name)
         if old is None and was is None:
             resources.append(new)
-        elif old is None or old.removed:
-            removed.append(repr(new.name))
-        elif new != was and (keys := _refiled_keys(old, was, new)):
+        elif old and not old.removed and new != was and (keys := _refiled_keys(old, was, new)):
             resources.append(edited(f"{place}, resource {new.name!r}", live, old, keys))
     problem = live.changed(place, settings, resources, now)
     # A job keeps its resources' positions, whatever the file's order.
@@ -62,10 +59,17 @@ def carry_over(
     problem.history = after.history and dataclasses.replace(
         after.history, batch=after.history.batch.renumbered(positions)
     )
-    warnings = uncounted(live, resources, now)
-    if removed:
-        warnings.append(f"the file names what an edit has removed, in vain: {_listed(removed)}")
+    warnings = uncounted(live, resources, now) + named_in_vain(problem, after)
     return Refiled(problem, _changes(live, problem, resources), warnings)
+
+
+def named_in_vain(live: ProblemSpec, filed: ProblemSpec) -> list[str]:
+    """A warning if a file names resources that an edit has removed."""
+    kept = {resource.name for resource in live.resources if not resource.removed}
+    removed = [repr(name) for name in filed.names if name not in kept]
+    if not removed:
+        return []
+    return [f"it names {_listed(removed)}, which an edit has removed and a file cannot bring back"]
 
 
 def _refuse_losses(live: ProblemSpec, before: ProblemSpec, after: ProblemSpec) -> None:

@@ -31,6 +31,15 @@ class Reported(NamedTuple):
     refunded: int = 0
 
 
+class UserAdjustment(NamedTuple):
+    """Signed ticks for one user's count. Each resource numbers its own, from 1."""
+
+    number: int
+    user: int
+    time: float
+    ticks: int
+
+
 @dataclasses.dataclass(frozen=True, slots=True)
 class Resource:
     """What the problem says about one resource. Times are seconds since 1970."""
@@ -58,6 +67,8 @@ class Resource:
     removed: bool = False
     adjustments: tuple[Reported, ...] = ()
     user_cap_epoch: int = 0  # how often a user cap was lifted, which ends its users' counts
+    user_adjustments: tuple[UserAdjustment, ...] = ()  # those that a stream may not have yet
+    user_adjusted: int = 0  # how many there have been
     job_pacing: str = dataclasses.field(default="even", compare=False)  # set by the problem
     named: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # the keys it was given
 
@@ -107,7 +118,7 @@ class Resource:
 
 
 _DEFAULTS: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(Resource)}
-_FROM_EDITS = ("removed", "adjustments", "user_cap_epoch")
+_FROM_EDITS = ("removed", "adjustments", "user_cap_epoch", "user_adjustments", "user_adjusted")
 _SETTINGS = tuple(
     key for key in _DEFAULTS if key not in ("name", "job_pacing", "named", *_FROM_EDITS)
 )
@@ -163,8 +174,9 @@ def restore_resource(place: str, name: object, stored: Any, zone: tzinfo) -> Res
     """The resource that `Resource.stored` described."""
     keys = dict(stored)
     edited = {key: keys.pop(key) for key in _FROM_EDITS if key in keys}
-    if "adjustments" in edited:
-        edited["adjustments"] = tuple(Reported(*each) for each in edited["adjustments"])
+    for key, kind in (("adjustments", Reported), ("user_adjustments", UserAdjustment)):
+        if key in edited:
+            edited[key] = tuple(kind(*each) for each in edited[key])
     resource = parse_resource(place, name, keys, zone)
     return dataclasses.replace(resource, **edited) if edited else resource
 

@@ -14,6 +14,7 @@ from shadowprice.algos.base import validation
 from shadowprice.algos.base.errors import InputError
 
 SPAN_KEYS = ("start", "end", "last_day")
+_NEVER = 2.0**63  # beyond a count of nanoseconds
 _MIDNIGHT = re.compile(r"[ T]00:00:00(\.0+)?$")  # pandas and spreadsheets keep a date as that
 
 
@@ -33,6 +34,20 @@ def parse_span(place: str, keys: Mapping[str, Any], zone: tzinfo) -> dict[str, f
         cure = f"; {_left_out(day)}" if day else ""
         raise InputError(f"{place}: end must come after start{cure}")
     return span
+
+
+def require_sound_times(place: str, keys: object) -> None:
+    """Refuse a `start` or an `end` that the user gives in another unit than seconds.
+
+    A date leaves no doubt, however far off, and a huge number stands for no limit. What an earlier
+    release has stored is not checked, so that it opens and can be mended.
+    """
+    for key in ("start", "end"):
+        value = keys.get(key) if isinstance(keys, Mapping) else None
+        if value is None or isinstance(value, str | date):
+            continue
+        if abs(validation.instant(place, key, value)) < _NEVER:
+            validation.moment(place, key, value)
 
 
 def overlaid(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:

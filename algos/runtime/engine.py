@@ -10,12 +10,14 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Flags, Floats, Indices, Ints, Records, aligned, grown
 from shadowprice.algos.base.batch import MAX_OPTIONS, Batch
-from shadowprice.algos.core.clock import CLOCK, RUNNING, requests_until
+from shadowprice.algos.core.clock import CLOCK, RUNNING, UNSET, requests_until, set_back
 from shadowprice.algos.core.frame import LOOP_STATE, RULE, WINDOW, Frame
 from shadowprice.algos.core.ledger import BOOK, Ledger
+from shadowprice.algos.core.loop import is_open
 from shadowprice.algos.core.policy import Arrays
 from shadowprice.algos.core.settlement import Item
 from shadowprice.algos.core.users import Users
+from shadowprice.algos.core.voting import is_set_back
 from shadowprice.algos.model.periods import LIFETIME, PERIODS, stored_memory
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED, Resource
@@ -43,7 +45,7 @@ class Standing(NamedTuple):
     held: Floats
     prices: Floats
     windows: dict[int, Floats]  # spend in each of the latest windows of the periods with caps
-    now: float = -math.inf  # the latest time that the job has seen
+    now: float = -math.inf  # the job's clock
 
 
 class Engine:
@@ -55,6 +57,7 @@ class Engine:
         self.policy = make_policy(problem)
         self.ledger = Ledger(problem, leased=is_shard)
         self.users = Users()
+        self.windows: tuple[int, ...] = ()  # in which the loop charges
         self._warned: set[str] = set()
         loop = np.zeros(1, LOOP_STATE)
         clock = np.zeros(1, CLOCK)
@@ -65,7 +68,9 @@ class Engine:
         self._anonymous = loop["anonymous"].data
         self.loop["is_shard"] = is_shard
         self.loop["stop_requests"] = self.loop["stop_time"] = math.inf
-        self.clock["now"] = self.clock["first"] = self.clock["previous"] = -math.inf
+        self.loop["window_requests"] = math.inf
+        for key in UNSET:
+            self.clock[key] = -math.inf
         self.frame = Frame(
             loop=loop,
             clock=clock,
@@ -73,6 +78,7 @@ class Engine:
             life=_NO_BOOKS[0],
             windows=np.zeros(0, WINDOW),
             capped=_NO_BOOKS,
+            charged=_NO_BOOKS,
             users=self.users.table,
             surplus=np.zeros(MAX_OPTIONS),
         )
@@ -84,6 +90,8 @@ class Engine:
         policy = make_policy(problem)
         if old.policy == problem.policy:
             policy.restore(self.policy.saved(), rows=old.labels == problem.labels)
+        if old.periods != problem.periods:
+            self.calendar.latest = ()
         self.problem = problem
         self.policy = policy
         self.ledger.follow(problem)
@@ -123,15 +131,20 @@ class Engine:
         self.loop["window_start"] = -math.inf
         self.loop["window_end"] = -math.inf if problem.timed else math.inf
         self.frame = self.frame._replace(rules=rules, windows=np.zeros(0, WINDOW))
+        self.windows = ()
         self._take_books()
         self.count_users(self.users)
         self.turn_to(self.clock["now"])
 
     def _take_books(self) -> None:
-        keys = self.frame.windows["key"].tolist()
+        paced = tuple(self.frame.windows["key"].tolist())
+        capped = self._books(paced)
+        charged = capped if paced == self.windows else self._books(self.windows)
         life = self.ledger.books[LIFETIME]
-        capped = (*map(self.ledger.book, keys), *_NO_BOOKS[len(keys) :])
-        self.frame = self.frame._replace(life=life, capped=capped)
+        self.frame = self.frame._replace(life=life, capped=capped, charged=charged)
+
+    def _books(self, keys: tuple[int, ...]) -> tuple[Records, ...]:
+        return *map(self.ledger.book, keys), *_NO_BOOKS[len(keys) :]
 
     def count_users(self, users: Users) -> None:
         """Go by these counts from now on."""
@@ -144,18 +157,31 @@ class Engine:
         """Open the books of the windows that hold this time."""
         loop = self.loop
         problem = self.problem
-        if loop["window_start"] <= time < loop["window_end"] or not math.isfinite(time):
+        if not math.isfinite(time) or is_open(loop, self.clock, time):
             return
-        turn = self.calendar.turn(self.ledger, problem, time, float(self.clock["now"]))
+        turn = self.calendar.turn(self.ledger, problem, time, self.clock)
         loop["window_start"] = turn.start
         loop["window_end"] = turn.end
-        self.frame = self.frame._replace(windows=turn.windows)
+        loop["window_requests"] = turn.requests
+        self.windows = turn.charged
+        self.frame = self.frame._replace(windows=turn.paced)
         self._take_books()
         if time >= problem.end + _AFTER_END_S:
             self._say("ended", "a request is past the job's end; what is left is no longer paced")
         if turn.fresh:
             capped = np.minimum.reduce([problem.limits(x.key) for x in turn.fresh]) < UNLIMITED
             self.policy.edited(self.frame, np.flatnonzero(capped))
+
+    def set_back(self, now: float) -> bool:
+        """Follow a stream whose clock may have been set back to this time. Say whether it was."""
+        if not is_set_back(self.clock["now"], now):
+            return False
+        set_back(self.clock, now)
+        self.calendar.latest = ()
+        self.loop["window_requests"] = 0
+        self.policy.edited(self.frame, np.arange(len(self.problem.resources)))
+        self.policy.replan()
+        return True
 
     def prepare(self, batch: Batch) -> None:
         """Open the books of a batch's first request, and make room for its users' counts."""
@@ -202,7 +228,7 @@ class Engine:
         """A function that takes back the next `step`, for which the engine is prepared."""
         frame = self.frame
         head = self.users.table.head.copy()
-        books = frame.life, *frame.capped[: len(frame.windows)]
+        books = frame.life, *frame.charged[: len(frame.windows)]
         restore = _restorer(frame.loop, frame.clock, *books, *self.policy.tables().values())
 
         def undo() -> None:
@@ -219,7 +245,7 @@ class Engine:
         frame = self.frame
         ledger.tally()
         unturn = _restorer(frame.loop, frame.clock, *self.policy.tables().values())
-        kept = dict(ledger.books), ledger.tallied, self.calendar
+        kept = dict(ledger.books), ledger.tallied, self.calendar, self.windows
         self.calendar = Calendar(job_now=-math.inf)
         self.prepare(batch)
         undo = self.undoer()
@@ -230,7 +256,7 @@ class Engine:
             undo()
             unturn()
             self.frame = frame._replace(users=self.users.table)
-            ledger.books, ledger.tallied, self.calendar = kept
+            ledger.books, ledger.tallied, self.calendar, self.windows = kept
 
     def until_due(self) -> float:
         """About how many requests remain before the policy wants the sampler."""
@@ -246,7 +272,7 @@ class Engine:
         windows = {key: ledger.spend(key) for key in ledger.capped_windows()}
         requests = int(self.clock["requests"])
         prices = self.policy.prices(self.frame)
-        now = float(max(self.clock["now"], self.clock["previous"]))
+        now = float(self.clock["now"])
         return Standing(requests, ledger.spend(), ledger.held(), prices, windows, now)
 
     def learned(self) -> Arrays:
@@ -257,7 +283,7 @@ class Engine:
     def restore(self, learned: Arrays) -> int:
         """Take up what `learned` gave, or just its clock. Say how many requests that covers."""
         for key in RUNNING:
-            self.frame.clock[key] = learned.get(f"clock.{key}", 0.0)
+            self.frame.clock[key] = learned.get(f"clock.{key}", -math.inf if key in UNSET else 0.0)
         self.policy.restore({k: x for k, x in learned.items() if not k.startswith("clock.")})
         known = max((len(x) for key, x in learned.items() if key.startswith("cells.")), default=0)
         if 0 < known < len(self.problem.resources):
@@ -276,12 +302,19 @@ class Engine:
         }
 
     @classmethod
-    def from_capture(cls, problem: ProblemSpec, captured: Mapping[str, Any]) -> Self:
-        """An engine that goes on from what `capture` gave, in this release or an earlier one."""
+    def from_capture(
+        cls, problem: ProblemSpec, captured: Mapping[str, Any], positions: Indices | None = None
+    ) -> Self:
+        """An engine that goes on from what `capture` gave, in this release or an earlier one.
+
+        With `positions`, the users' counts are of resources that have moved to those.
+        """
         engine = cls(problem)
         engine.ledger.load(captured["books"], stored_memory(captured))
         engine.ledger.tally_in(tuple(captured.get("tallied", ())))
-        engine.users.load(captured.get("users", {}))
+        users = Users()
+        users.load(captured.get("users", {}), positions)
+        engine.count_users(users)
         engine.loop["reward"] = captured["reward"]
         engine.restore(captured["learned"])
         return engine
@@ -303,12 +336,9 @@ class Engine:
         problem, positions = self.problem.without(names)
         kept = positions >= 0
         captured = self.capture()
-        users = captured.pop("users")
         captured["books"] = {key: counts[kept] for key, counts in captured["books"].items()}
         captured["learned"] = learned_of(captured["learned"], problem, kept)
-        engine = Engine.from_capture(problem, captured)
-        engine.users.load(users, positions)
-        return engine, positions
+        return Engine.from_capture(problem, captured, positions), positions
 
     @contextlib.contextmanager
     def without_policy(self) -> Iterator[None]:

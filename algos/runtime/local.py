@@ -51,6 +51,8 @@ class LocalAllocator:
         """Write each request's option, or its reason, into `choice`."""
         done = sampled = 0
         while done < batch.size:
+            if len(batch.now) and self.engine.set_back(batch.now[done]):
+                self._drop_program()
             done += self.engine.step(batch.slice(done, batch.size), choice[done:])
             if done < batch.size and (solve_request := self._next_solve_request()):
                 self.sampler.add(batch.slice(sampled, done))

@@ -15,7 +15,6 @@ from shadowprice.algos.core.ledger import ticks
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.edits import Change, Moment
-from shadowprice.algos.model.periods import DAY
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.refiling import carry_over
 from shadowprice.algos.runtime.engine import Standing
@@ -35,6 +34,7 @@ class View(NamedTuple):
     unbilled: dict[str, float]
     programs: dict[str, int]
     revision: int
+    clock_source: str
 
 
 class LocalProcessor(Processor[LocalAllocator]):
@@ -55,12 +55,16 @@ class LocalProcessor(Processor[LocalAllocator]):
         """One that goes on from what `capture` gave, in this version of the stored format."""
         processor = cls(LocalAllocator.restore(place, captured, version))
         processor.holds.load(captured["holds"])
+        processor.timekeeper.load(captured.get("clock"))
         processor.receipts = {each[0]: Receipt(*each) for each in captured.get("receipts", ())}
         return processor
 
     def capture(self) -> Capture:
         """A copy of all that later decisions depend on, which another thread may write out."""
-        return self.decider.capture() | {"holds": self.holds.stored()}
+        return self.decider.capture() | {
+            "holds": self.holds.stored(),
+            "clock": self.timekeeper.stored(),
+        }
 
     def decide_quickly(self, batch: Batch) -> int | None:
         """The option or the reason for one request, or None if it needs `play`.
@@ -84,9 +88,13 @@ class LocalProcessor(Processor[LocalAllocator]):
         """Show the sampler requests that were decided quickly."""
         self.decider.sampler.add(batch)
 
-    def explain(self, batch: Batch, names: Sequence[str | int]) -> list[dict[str, Any]]:
+    def explain(
+        self, batch: Batch, names: Sequence[str | int], wall: float = math.nan
+    ) -> list[dict[str, Any]]:
         """Each option's fate, as if this one request were decided. It leaves no trace."""
         engine = self.decider.engine
+        batch = self.timekeeper.rehearse(self.problem, batch, wall)
+        batch = batch.at(np.maximum(batch.now, self.now))
         with engine.rehearsal(batch):
             engine.step(batch, self._choice)
             return self.explain_latest(batch, self._choice.item(), names)
@@ -123,13 +131,10 @@ class LocalProcessor(Processor[LocalAllocator]):
         refiled.say(filed.place)
 
     def _moment(self, wall: float) -> Moment:
-        clock = self.decider.engine.clock
-        now = float(clock["now"])
-        latest = float(max(now, clock["previous"]))
-        # Requests whose times are far from the wall clock's are a simulation or a replay.
-        dated = wall if latest == -math.inf or 0 <= wall - latest < DAY.late_s else latest
-        since = dated if now == -math.inf and clock["requests"] else now
-        return Moment(since, dated, now)
+        latest = max(self.now, self.timekeeper.latest)
+        present = wall if self.clock_source == "live" or latest == -math.inf else latest
+        since = present if self.requests else -math.inf
+        return Moment(since, dated=present, past=float(self.decider.engine.clock["past"]))
 
     def _enact(self, place: str, change: Change) -> None:
         removed = change.removed
@@ -183,11 +188,13 @@ class LocalProcessor(Processor[LocalAllocator]):
         return dict(zip(self.problem.names, values.tolist(), strict=True))
 
     def view(self, wall: float | None = None) -> View:
-        """How it stands. Its clock is shown at `wall`, if that is what requests go by."""
+        """How it stands. A live job's clock is shown at `wall`, if that is given."""
         local = self.decider
         clock = local.engine.clock.copy()
-        if wall is not None and self.problem.timed:
-            clock["now"] = clock["previous"] = wall
+        if wall is not None and self.clock_source == "live":
+            clock["now"] = wall
+        else:
+            clock["now"] = max(self.now, self.timekeeper.latest)
         counters = self.counters.copy()
         counters["requests"] = self.requests
         counters["skipped_options"] = int(local.engine.loop["skipped"])
@@ -200,4 +207,5 @@ class LocalProcessor(Processor[LocalAllocator]):
             unbilled=self.unbilled,
             programs=dict(local.programs),
             revision=self.revision,
+            clock_source=self.clock_source,
         )

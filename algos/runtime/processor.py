@@ -15,6 +15,7 @@ from shadowprice.algos.core.counters import Counters
 from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.interleave import Decider, play
 from shadowprice.algos.core.settlement import Outcome, Settlement
+from shadowprice.algos.core.timekeeper import Timekeeper, Timeline
 from shadowprice.algos.model.adjustments import overdrawn
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.edits import Change, Moment
@@ -65,10 +66,12 @@ class Processor(Generic[D]):
 
     def __init__(self, decider: D) -> None:
         self.decider = decider
+        self.timekeeper = Timekeeper()
         self.holds = Holds()
         self.counters = Counters()
         self.receipts: dict[str, Receipt] = {}  # for good
         self.revision = 0
+        self.on_outcomes: Callable[[list[Outcome]], None] = lambda outcomes: None
 
     @property
     def problem(self) -> ProblemSpec:
@@ -80,28 +83,48 @@ class Processor(Generic[D]):
         """For each resource that has any, what settlements gave and could not be billed."""
         return dict(self.holds.billing.unbilled)
 
+    @property
+    def clock_source(self) -> str:
+        """What the clock goes by: `live` or `requests`."""
+        return self.timekeeper.source(self.problem)
+
+    def read_times(
+        self, batch: Batch, names: Callable[[], Sequence[str]], wall: float = math.nan
+    ) -> Timeline:
+        """Take in the times of the requests that are to be played next."""
+        return self.timekeeper.read(self.problem, batch, names, self.counters, wall)
+
     def play(
         self,
-        batch: Batch,
+        timeline: Timeline,
         names: Callable[[], Sequence[str]],
         events: Sequence[tuple[int, Settlement]] = (),
-        wall: float = math.nan,
     ) -> tuple[Ints, list[Outcome]]:
         """The choices, and what became of holds. An event precedes the request at its position."""
-        choice, outcomes = play(self.decider, self.holds, batch, names, events, wall)
+        choice, outcomes = play(self.decider, self.holds, timeline, names, events)
         self.counters.decided(choice)
-        self.counters.ended(outcomes)
+        self._ended(outcomes)
         return choice, outcomes
 
     def settle(self, event: Settlement) -> Outcome:
         """What comes of an event."""
-        outcomes = self.holds.settle(event, self.problem, self.decider.close)
-        self.counters.ended(outcomes)
+        credible = self.timekeeper.credible
+        outcomes = self.holds.settle(event, self.problem, self.decider.close, credible)
+        self._ended(outcomes)
         return outcomes[-1]
+
+    def is_overdue(self, wall: float) -> bool:
+        """Whether it goes by the wall clock, and holds have run out by that."""
+        return self.holds.next_end <= wall and self.clock_source == "live"
 
     def expire(self, wall: float) -> None:
         """End the holds that have run out, though no request has come to tell the time."""
-        self.counters.ended(self.holds.advance(wall, self.decider.close))
+        self._ended(self.holds.advance(wall, self.decider.close))
+
+    def _ended(self, outcomes: list[Outcome]) -> None:
+        if outcomes:
+            self.counters.ended(outcomes)
+            self.on_outcomes(outcomes)
 
     def edit(self, edit: Edit, wall: float) -> Applied:
         """Carry on under an edit, unless it repeats one that had the same id."""
@@ -125,8 +148,9 @@ class Processor(Generic[D]):
         return receipt
 
     def _moment(self, wall: float) -> Moment:
-        now = wall if self.counters.requests else -math.inf
-        return Moment(now, wall, now)
+        """In a replay, `wall` is the edit's own time in its file."""
+        since = wall if self.counters.requests else -math.inf
+        return Moment(since, dated=wall, past=min(since, self.timekeeper.past))
 
     def _enact(self, place: str, change: Change) -> None:
         self.decider.edit(change)

@@ -5,7 +5,7 @@ import gc
 
 import numpy as np
 
-from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.base.batch import Batch, concatenate
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.problem import ProblemSpec
@@ -49,10 +49,20 @@ def warm_processor(policy: str, requests: int = REQUESTS) -> None:
         with contextlib.suppress(InputError):
             processor.edit(edit, 0.0)
     for number in range(requests):
-        processor.play(small_request(processor.problem, number), lambda: ["warming"])
+        batch = small_request(processor.problem, number)
+        processor.play(processor.read_times(batch, _names), _names)
+    pair = concatenate([small_request(processor.problem, requests)] * 2)
+    processor.play(processor.read_times(pair, _names), lambda: ["one", "two"])
+    with contextlib.suppress(InputError):
+        refund = {"resource": "capped", "adjust": -1, "user": "warming"}
+        processor.edit(Edit.parse("warming", refund), 0.0)
     processor.explain(small_request(processor.problem, requests), processor.problem.names)
     processor.view()
     processor.capture()
+
+
+def _names() -> list[str]:
+    return ["warming"]
 
 
 def freeze() -> None:

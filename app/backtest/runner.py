@@ -17,7 +17,7 @@ from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.algos.runtime.processor import IdReused, Processor
 from shadowprice.cluster.sharding.lockstep import Lockstep
 from shadowprice.stream.base.named_batch import NamedBatch, join
-from shadowprice.stream.files.events import Event, Events, TimedEdit
+from shadowprice.stream.files.events import Event, Events, TimedEdit, steady
 
 TRACE_POINTS = 60
 
@@ -72,17 +72,21 @@ class Runner:
         capped = (*decider.problem.periods, *periods)
         self._memory_s = min((period.late_s for period in capped), default=None)
         self._processor = Processor(decider)
+        self._offered: set[str] = set()  # the log's requests, if events may settle them
+        self._processor.holds.billing.was_offered = self._offered.__contains__
         self._run = Run(decider.problem, decider.standing(), counters=self._processor.counters)
 
     def run(self, batches: Iterable[NamedBatch], write: Callable[[NamedBatch, Ints], None]) -> Run:
         """Decide every request, and show each part's choices to `write`."""
         run = self._run
         time = np.nan
-        for named in batches:
-            for begin, end in pairwise(self._cuts(named)):
+        for named, times in steady(batches):
+            if self._events.remain and self._decider.problem.has_holds:
+                self._offered.update(named.ids.to_pylist())
+            for begin, end in pairwise(self._cuts(times)):
                 part = named.slice(begin, end)
-                write(part, self._with_events(part, self._events.among(part.batch.time)))
-                time = part.batch.time[-1]
+                write(part, self._with_events(part, self._events.among(times[begin:end])))
+                time = times[end - 1]
                 self._observe(time, bool(self._every and run.requests % self._every == 0))
         self._with_events(join([]), self._events.rest())
         self._decider.finish()
@@ -92,14 +96,14 @@ class Runner:
         run.unbilled = self._processor.unbilled
         return run
 
-    def _cuts(self, named: NamedBatch) -> list[int]:
-        size = named.batch.size
+    def _cuts(self, times: Floats) -> list[int]:
+        size = len(times)
         cuts = {0, size}
         if self._every:
             cuts.update(range(-self._run.requests % self._every, size, self._every))
         if self._memory_s:
             # Each window's spend is noted before the ledger forgets it.
-            steps = np.maximum.accumulate(named.batch.time) // (self._memory_s / 2)
+            steps = np.maximum.accumulate(times) // (self._memory_s / 2)
             cuts.update((np.flatnonzero(np.diff(steps)) + 1).tolist())
         return sorted(cuts)
 
@@ -132,7 +136,8 @@ class Runner:
     def _play(self, part: NamedBatch, settlements: list[tuple[int, Settlement]]) -> Ints:
         run = self._run
         batch = part.batch
-        choice, outcomes = self._processor.play(batch, part.ids.to_pylist, settlements)
+        timeline = self._processor.read_times(batch, part.ids.to_pylist)
+        choice, outcomes = self._processor.play(timeline, part.ids.to_pylist, settlements)
         run.requests += batch.size
         run.reward += float(batch.reward[choice[choice >= 0]].sum())
         for item in (item for outcome in outcomes for item in outcome.overrun):

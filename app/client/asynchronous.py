@@ -10,7 +10,7 @@ from shadowprice.algos.base.errors import Failure
 from shadowprice.client import calls
 from shadowprice.client.attempts import TIMEOUT_S, Addresses, Attempts, checked_timeout, settings
 from shadowprice.client.calls import Call, Resources, UnnamedRequest
-from shadowprice.stream.messages.calls import EventOutcome
+from shadowprice.stream.messages.calls import EventOutcome, adjustment_keys
 from shadowprice.stream.messages.types import (
     Decision,
     EditKeys,
@@ -81,10 +81,16 @@ class AsyncClient:
         await self._make(calls.edit(resource, {"remove": True}))
 
     async def adjust(
-        self, resource: str, amount: float, time: Time | None = None, *, id: Id | None = None
+        self,
+        resource: str,
+        amount: float,
+        time: Time | None = None,
+        user: Id | None = None,
+        *,
+        id: Id | None = None,
     ) -> None:
         """Add to a resource's spend. See `Client.adjust`."""
-        await self._make(calls.edit(resource, {"adjust": amount, "time": time, "id": id}))
+        await self._make(calls.edit(resource, adjustment_keys(amount, time, user, id)))
 
     async def status(self) -> dict[str, Any]:
         """What `GET /status` gives. Each of the properties makes that call too."""

@@ -11,7 +11,7 @@ from shadowprice.algos.base.errors import Failure
 from shadowprice.client import calls
 from shadowprice.client.attempts import TIMEOUT_S, Addresses, Attempts, checked_timeout, settings
 from shadowprice.client.calls import Call, Resources, UnnamedRequest
-from shadowprice.stream.messages.calls import EventOutcome
+from shadowprice.stream.messages.calls import EventOutcome, adjustment_keys
 from shadowprice.stream.messages.types import (
     Decision,
     EditKeys,
@@ -134,7 +134,13 @@ class Client:
         self._make(calls.edit(resource, {"remove": True}))
 
     def adjust(
-        self, resource: str, amount: float, time: Time | None = None, *, id: Id | None = None
+        self,
+        resource: str,
+        amount: float,
+        time: Time | None = None,
+        user: Id | None = None,
+        *,
+        id: Id | None = None,
     ) -> None:
         """Add to a resource's spend: a refund, opening spend, or spend made elsewhere.
 
@@ -142,9 +148,10 @@ class Client:
             resource: Its name.
             amount: What to add. A refund is negative.
             time: It counts in this time's windows. The default is now.
+            user: Whose count under the `user_cap` it also corrects.
             id: With one, it applies once however often it is made.
         """
-        self._make(calls.edit(resource, {"adjust": amount, "time": time, "id": id}))
+        self._make(calls.edit(resource, adjustment_keys(amount, time, user, id)))
 
     def status(self) -> dict[str, Any]:
         """What `GET /status` gives. Each of the properties makes that call too."""

@@ -13,7 +13,10 @@ from shadowprice.job.edit import send_edit
 
 
 def main(options: argparse.Namespace) -> None:
-    given = {key: getattr(options, key) for key in ("resource", "add", "remove", "horizon", *KEYS)}
+    given = {
+        key: getattr(options, key)
+        for key in ("resource", "add", "remove", "horizon", "clock", *KEYS)
+    }
     edit = {key: value for key, value in given.items() if value is not None}
     if options.table:
         if edit.keys() - {"add"}:

@@ -17,9 +17,10 @@ from shadowprice.algos.runtime.local import Capture
 from shadowprice.algos.runtime.processor import Receipt
 from shadowprice.checkpoint import save_allocator
 from shadowprice.durable import lock
+from shadowprice.durable.watermark import Watermark
 from shadowprice.stream.base.serialization import pack, require_version, unpack
 
-VERSION = 1
+VERSION = 2
 _SCHEMA = f"""
     BEGIN;
     CREATE TABLE journal (number INTEGER PRIMARY KEY, time REAL, checksum INTEGER, facts BLOB);
@@ -55,6 +56,7 @@ class Folder:
             )
             stack.callback(self._db.close)
             self._prepare()
+            stack.callback(self._watermark.close)
             self.close = stack.pop_all().close
 
     def _prepare(self) -> None:
@@ -69,7 +71,16 @@ class Folder:
             self._db.executescript(_SCHEMA)
             sync(self._real.parent)
         self.snapshot: int = self.note("snapshot") or 0  # the last commit that it covers
-        self._first: int = self._db.execute("SELECT min(number) FROM journal").fetchone()[0] or 0
+        self._first = self._number("min")
+        last = max(self.snapshot, self._number("max"))
+        self._watermark = Watermark(self._real, last, required=version > 1 and last > 0)
+        if version == 1:
+            sync(self._real)
+            self._db.execute(f"PRAGMA user_version = {VERSION}")
+
+    def _number(self, end: str) -> int:
+        """That of the first or the last commit, or 0."""
+        return self._db.execute(f"SELECT {end}(number) FROM journal").fetchone()[0] or 0
 
     def _damaged(self, cause: str) -> InputError:
         """The error for a folder that cannot be trusted to have every charge."""
@@ -102,12 +113,13 @@ class Folder:
             first += _DROPPED
         if first == self._first and not receipts:
             self._db.execute(insert, row)
-            return
-        with self._transaction():
-            self._db.execute("DELETE FROM journal WHERE number < ?", [first])
-            self._db.executemany("INSERT INTO receipts VALUES (?, ?, ?)", receipts)
-            self._db.execute(insert, row)
+        else:
+            with self._transaction():
+                self._db.execute("DELETE FROM journal WHERE number < ?", [first])
+                self._db.executemany("INSERT INTO receipts VALUES (?, ?, ?)", receipts)
+                self._db.execute(insert, row)
         self._first = first
+        self._watermark.raise_to(commit.number)
 
     def snapshot_path(self, number: int) -> Path:
         """The file of the snapshot that covers the commits up to this one."""
@@ -124,6 +136,8 @@ class Folder:
         with self._transaction():
             self._db.executemany("INSERT OR REPLACE INTO notes VALUES (?, ?)", rows)
         self.snapshot = number
+        # The last snapshot must not go while only the `-wal` names the new one.
+        self._db.execute("PRAGMA wal_checkpoint")
         self.sweep()
 
     def probe(self) -> None:

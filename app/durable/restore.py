@@ -7,13 +7,18 @@ The policy is not asked: it has the snapshot's prices, and plans again for the b
 import itertools
 import logging
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
+
+import msgspec
 
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.counters import CHOSEN
+from shadowprice.algos.core.holds import OPEN
+from shadowprice.algos.core.settlement import SETTLED
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
+from shadowprice.algos.model.refiling import named_in_vain
 from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.checkpoint import load_allocator
 from shadowprice.durable import facts
@@ -49,6 +54,9 @@ def opened(folder: Folder, filed: ProblemSpec | None, retry_seconds: float) -> t
         state.unsaved = 0
         folder.write_snapshot(number, state.dispatcher.capture())
         folder.adopt(number, {"state": state.stored(), "filed": after})
+    else:
+        for warning in named_in_vain(state.processor.problem, filed):
+            log.warning("%s: %s", filed.place, warning)
     return state, number
 
 
@@ -72,6 +80,8 @@ def restored(folder: Folder, retry_seconds: float) -> tuple[State, int]:
         if number > folder.snapshot:
             last = number
             unsaved += committed
+    # Booking revokes answers, though an id may have been decided again since.
+    remembered = state.window.answers.copy()
     # Edits are the only facts that the real policy must see.
     for are_edits, run in itertools.groupby(unsaved, lambda fact: isinstance(fact, Edited)):
         if are_edits:
@@ -79,8 +89,23 @@ def restored(folder: Folder, retry_seconds: float) -> tuple[State, int]:
         else:
             _book_without_policy(state, run)
     state.unsaved = len(unsaved)
+    state.window.answers.update(remembered)
+    state.window.revoke(_given_back(state.processor, remembered))
     state.processor.receipts = folder.receipts()
     return state, last
+
+
+def _given_back(processor: LocalProcessor, answers: Mapping[str, bytes]) -> Iterator[str]:
+    """The requests that were given a hold, which is not known to be open or billed."""
+    problem = processor.problem
+    holding = {resource.name for resource in problem.resources if resource.hold_seconds}
+    if not holding:
+        return
+    for request, answer in answers.items():
+        hold = processor.holds.by_request.get(request)
+        stands = hold is not None and hold.status in (OPEN, SETTLED)
+        if not stands and not holding.isdisjoint(msgspec.json.decode(answer).get("use", ())):
+            yield request
 
 
 def _book_without_policy(state: State, journal: Iterable[Fact]) -> None:
@@ -120,5 +145,4 @@ def _book_decision(state: State, fact: Decided) -> bool:
     # The journal has only the option that was taken, so the reason for none is its own.
     state.processor.counters[booked] -= 1
     state.processor.counters[result] += 1
-    state.on_wall_clock = request.time is None
     return booked == CHOSEN or result != CHOSEN

@@ -1,6 +1,7 @@
 """The answers that a retry gets again, by request id."""
 
 from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 # However old they are, so that a client that retries through an outage still finds its answer.
@@ -31,6 +32,11 @@ class RetryWindow:
     def add(self, request: str, answer: bytes) -> None:
         """Keep an answer of the next commit."""
         self.answers[request] = self._new[request] = answer
+
+    def revoke(self, requests: Iterable[str]) -> None:
+        """Forget these answers now."""
+        for request in requests:
+            self.answers.pop(request, None)
 
     def seal(self, number: int, time: float, messages: int, size: int) -> int:
         """End a commit of so many messages and bytes. Give the number of the first one kept."""

@@ -1,6 +1,5 @@
 """What a durable allocator has in memory. Each change leaves a fact, for the next commit."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,8 +12,8 @@ from shadowprice.algos.runtime.processor import Receipt
 from shadowprice.dispatcher import Dispatcher
 from shadowprice.durable.facts import Decided, Edited, Expired, Fact, Settled, encode
 from shadowprice.durable.retries import RetryWindow
-from shadowprice.stream.messages.decode import checked_time
 from shadowprice.stream.messages.json import Message, require_sound_user
+from shadowprice.stream.messages.retries import check_retry, unpaid
 from shadowprice.stream.messages.types import Ack, Settlement
 
 
@@ -30,35 +29,31 @@ class State:
         self.new_receipts: list[Receipt] = []  # that the folder has yet to get
         self.unsaved = 0  # facts that no snapshot covers
         self.retries = 0
-        self.on_wall_clock = False  # the last request had no time
+        processor.on_outcomes = lambda outcomes: self.window.revoke(unpaid(outcomes))
 
     def stored(self) -> dict[str, Any]:
         """A copy of what a saved allocator lacks."""
         return {
             "counters": dict(self.processor.counters),
             "revision": self.processor.revision,
-            "on_wall_clock": self.on_wall_clock,
         }
 
     def load(self, stored: Mapping[str, Any]) -> None:
         """Take up what `stored` gave."""
         self.processor.counters.update(stored["counters"])
         self.processor.revision = stored["revision"]
-        self.on_wall_clock = stored["on_wall_clock"]
 
     def view(self, now: float) -> View:
         """How it stands."""
-        return self.processor.view(now if self.on_wall_clock else None)
+        return self.processor.view(now)
 
     def decide(self, requests: Sequence[Message], now: float) -> list[bytes]:
-        """Each decision as JSON. An id within the window gets the one that it got before."""
-        known = self.window.answers
+        """Each decision as JSON. A retry gets the one that it got before, if that still stands."""
+        self.expire(now)
+        self._check(requests)
         answers = []
         for request in requests:
-            if (request.time, request.user) != (None, None) and f"{request.id}" not in known:
-                self._check(request, now)
-        for request in requests:
-            answer = known.get(name := f"{request.id}")
+            answer = self.window.answers.get(name := f"{request.id}")
             if answer is None:
                 answer = self._decide(name, request, now)
             else:
@@ -66,15 +61,21 @@ class State:
             answers.append(answer)
         return answers
 
-    def _check(self, request: Message, now: float) -> None:
+    def _check(self, requests: Sequence[Message]) -> None:
         """Raise what would otherwise come up halfway through a list."""
-        try:
-            if request.time is not None:
-                checked_time(request.seconds(), now, self.processor.now)
-            if self.processor.problem.has_user_caps:
-                require_sound_user(request)
-        except InputError as error:
-            raise InputError(f"request {request.id!r}: {error}") from None
+        capped = self.processor.problem.has_user_caps
+        listed: dict[str, Message] = {}
+        for request in requests:
+            name = f"{request.id}"
+            if remembered := self.window.answers.get(name):
+                check_retry(remembered, request)
+            if listed.setdefault(name, request).options != request.options:
+                raise InputError(f"the id {request.id!r} is that of two different requests")
+            try:
+                if capped:
+                    require_sound_user(request)
+            except InputError as error:
+                raise InputError(f"request {request.id!r}: {error}") from None
 
     def _decide(self, name: str, request: Message, now: float) -> bytes:
         decision = self.dispatcher.decide(request, now)
@@ -82,7 +83,6 @@ class State:
         if decision.pop("explanation", None) is not None:
             kept = encode(decision)
         self.window.add(name, kept)
-        self.on_wall_clock = request.time is None
         # A user is stored only where a count may depend on it.
         counted = "use" in decision and self.processor.problem.has_user_caps
         bare = Message(request.id, [], time=request.time, user=request.user if counted else None)
@@ -100,7 +100,7 @@ class State:
 
     def expire(self, now: float) -> None:
         """Where requests go by the wall clock, so do holds, though no request comes."""
-        if self.on_wall_clock and -math.inf < self.processor.holds.next_end <= now:
+        if self.processor.is_overdue(now):
             self.processor.expire(now)
             self.facts.append(Expired(now))
 

@@ -4,7 +4,7 @@ The state is read first and marks how far to look, so a job that is running can 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import msgspec
@@ -16,9 +16,10 @@ from shadowprice.algos.model.periods import PERIODS
 from shadowprice.cluster.recovery.job_state import JobState
 from shadowprice.cluster.recovery.shard_state import PartitionState, ShardState
 from shadowprice.cluster.recovery.store import ANSWER_ROLES, KafkaStore
+from shadowprice.cluster.recovery.user_refunds import UserRefund, user_refunds
 from shadowprice.job.opening import Opening
 from shadowprice.job.spend_audit import SpendAudit
-from shadowprice.job.user_audit import UserAudit
+from shadowprice.job.user_audit import Charge, UserAudit
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.topics import ConsumerRecord
 from shadowprice.stream.messages.arrow import is_arrow, read_message
@@ -37,7 +38,7 @@ def audit_of(store: KafkaStore) -> dict[str, Any]:
     changelogs = store.read()
     job = JobState.require(changelogs, topics)
     state = ShardState.total(changelogs, job.shards)
-    audit = Audit(job, state, Opening.read(changelogs))
+    audit = Audit(job, state, Opening.read(changelogs), user_refunds(changelogs))
     whole = True
     with Reader(store.connection) as reader:
         for role in ANSWER_ROLES:
@@ -69,12 +70,14 @@ def audit_of(store: KafkaStore) -> dict[str, Any]:
 class Audit:
     """Show it every answer, then every request, and ask for the `result`."""
 
-    def __init__(self, job: JobState, state: ShardState, opening: Opening) -> None:
+    def __init__(
+        self, job: JobState, state: ShardState, opening: Opening, refunds: Iterable[UserRefund] = ()
+    ) -> None:
         self._state = state
         self._opening = opening
         self._problem = job.problem
         self._spend = SpendAudit(job, state, opening, self.find)
-        self._users = UserAudit(job, self.find)
+        self._users = UserAudit(job, refunds, self.find)
         # By partition: the answers to each offset, counted in pages.
         self._answers: dict[tuple[int, int], Any] = defaultdict(lambda: np.zeros(_PAGE, np.int32))
         self._refused_whole: set[tuple[int, int]] = set()
@@ -110,7 +113,9 @@ class Audit:
         ticks = self._spend.add("charged", name, amount, use, n, revision)
         if "request" in use:
             source = _place(record, "source")
-            self._users.charged(source, revision, f"{use['request']}", name, n * ticks)
+            self._users.charged(
+                source, revision, Charge(f"{use['request']}", name, n * ticks, use.get("time"))
+            )
 
     def answer(self, role: str, record: ConsumerRecord, requests_topic: str) -> None:
         """Take in a record of the decisions, the settlements or the rejected topic."""
@@ -151,7 +156,7 @@ class Audit:
             self._reward += float(table["reward"].to_numpy()[first].sum())
             keys = ["resource", "amount", *(period.name for period in PERIODS)]
             if self._problem.has_user_caps:
-                keys.append("request")
+                keys += ["request", "time"]
             columns = [name for name in keys if name in table.column_names]
             for use in table.group_by(columns).aggregate([([], "count_all")]).to_pylist():
                 if name := use["resource"]:

@@ -18,7 +18,7 @@ from shadowprice.cluster.recovery.shard_state import ShardState
 from shadowprice.cluster.recovery.store import KafkaStore
 from shadowprice.job.edit import send_edit
 from shadowprice.stream.base.named_batch import MAX_MESSAGE_BYTES, NamedBatch
-from shadowprice.stream.files.events import Event, Events
+from shadowprice.stream.files.events import Event, Events, steady
 from shadowprice.stream.kafka.adapters.kafka_python_keys import partition_of
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.producer import Sender
@@ -67,8 +67,8 @@ class Feeder:
         self._began = time.monotonic()
         self._keys = {name: name.encode() for name in settled}
         with Sender(self._store.connection) as sender:
-            for named in batches:
-                due = list(events.among(named.batch.time))
+            for named, times in steady(batches):
+                due = list(events.among(times))
                 records = self._arrow_records(named) if self._arrow else self._json_records(named)
                 done = 0
                 for position, event in due:

@@ -113,6 +113,7 @@ def _partition_states(
         unbilled = {} if partition else captured["holds"]["unbilled"]
         state.holds.load(captured["holds"] | {"holds": holds[partition], "unbilled": unbilled})
         state.users.load(captured["users"])
+        state.timekeeper.load(captured["clock"])
     return states
 
 

@@ -26,7 +26,7 @@ def as_text(status: Mapping[str, Any]) -> str:
         ["requests", f"{status['requests']:,}" + (f" ({counts_text(counts)})" if counts else "")],
         ["reward", figure(status["reward"])],
         *(["unbilled", f"{figure(x)} of {name}"] for name, x in status["unbilled"].items()),
-        *([["clock", status["clock"]]] if status["clock"] else []),
+        *([["clock", f"{status['clock']} ({status['clock_source']})"]] if status["clock"] else []),
     ]
     keys = ["spend", "budget", "held", "user_cap", "pace", "price", "projected"]
     resources = status["resources"]

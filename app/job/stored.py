@@ -44,6 +44,7 @@ class StoredJob:
             unbilled=dict(self.state.unbilled),
             programs={},
             revision=self.job.revision,
+            clock_source=self.state.clock_source(self.job.problem),
         )
 
     def own_status(self, bounds: Mapping[int, tuple[int, int]]) -> dict[str, Any]:

@@ -46,6 +46,8 @@ def decision_metrics(
     yield labelled(counter, "settlements", "Ended holds and idle events", "outcome", outcomes)
     extras = ((kind, counters[f"settlements_{kind}"]) for kind in settlement.EXTRAS)
     yield labelled(counter, "settlement_excesses", "Settlements above their holds", "kind", extras)
+    wrong = ((kind, counters[f"times_{kind}"]) for kind in ("astray", "outvoted"))
+    yield labelled(counter, "wrong_times", "Times that the clock did not follow", "kind", wrong)
     yield labelled(counter, "programs", "Sample programs", "result", programs.items())
     yield counter("shadowprice_rejected", "Malformed requests", counters["rejected"])
     skipped = counters["skipped_options"]

@@ -20,6 +20,7 @@ def status_in(view: View) -> dict[str, Any]:
         "revision": view.revision,
         "timezone": str(view.problem.zone),
         **summary(view.problem, view.standing, view.clock, view.counters, view.reward),
+        "clock_source": view.clock_source,
         "unbilled": view.unbilled,
     }
 
@@ -44,7 +45,7 @@ def summary(
 
 def _resource_rows(problem: ProblemSpec, standing: Standing, clock: Record) -> dict[str, Any]:
     """How each resource stands. Its `caps` are in the windows of the job's clock."""
-    windows = open_windows(problem, standing, float(max(clock["now"], clock["previous"])))
+    windows = open_windows(problem, standing, float(clock["now"]))
     rows = {}
     for at, resource in enumerate(problem.resources):
         caps = {}

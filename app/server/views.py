@@ -59,7 +59,7 @@ class Views:
         yield from overview.metrics
         yield CounterMetricFamily("shadowprice_retries", "Ids answered again", overview.retries)
         yield from metrics.decision_metrics(view.counters, view.reward, view.programs)
-        now = float(max(view.clock["now"], view.clock["previous"]))
+        now = float(view.clock["now"])
         yield from metrics.resource_metrics(view.problem, view.standing, view.unbilled, now)
 
     def _status(self) -> dict[str, Any]:

@@ -16,7 +16,6 @@ from shadowprice.algos.runtime.warmup import (
 )
 from shadowprice.cluster.sharding.dual import Dual
 from shadowprice.cluster.sharding.shard import Shard
-from shadowprice.stream.base.digests import digest
 from shadowprice.stream.messages.scan import scan
 
 
@@ -57,6 +56,5 @@ def warm(policy: str, programs: bool = True) -> None:
     # Holds, users and explanations have the same kernels under every policy, and this one's
     # needs no program.
     warm_processor("greedy", requests=1)
-    digest("warming")
     scan([], {})
     freeze()

@@ -32,6 +32,7 @@ from shadowprice.cluster.recovery.shard_state import (
     shard_name,
     state_records,
 )
+from shadowprice.cluster.recovery.user_refunds import RefundLog
 from shadowprice.cluster.sharding.dual import Confirmation
 from shadowprice.stream.base.digests import digest
 from shadowprice.stream.kafka.changelog import Changelogs, Record
@@ -58,6 +59,7 @@ class Coordinator:
         """Take the job over. A new job starts its partitions at the offsets in `firsts`."""
         self._store = store
         self._limit = store.answer_limit()
+        self._followed = -1  # the revision that all of this run's shards have committed
         # A file that will be refused must not disturb a run that is going on.
         _carried(JobState.read(store.read()), filed, -math.inf)
         # 1. Fence the old coordinator and claim the job. No older shard can start after this.
@@ -148,6 +150,7 @@ class Coordinator:
         self._samples = changelogs.continued("sample")
         # The digests of every adjustment, and of every edit of a front, so none is applied again.
         self._adjustments = changelogs.continued("adjustments")
+        self._refunds = RefundLog(changelogs)
         entries = changelogs.entries("adjustments")
         self._adjusted = {each for entry in entries for each in entry.tolist()}
         return changelogs
@@ -208,8 +211,7 @@ class Coordinator:
             job.acknowledge_later(identity, [] if strict and same_edit else [_REPEATED])
             return set()
         sent = record.timestamp / 1000
-        moment = Moment(since=self._now(sent), dated=sent, past=self._now(-math.inf))
-        change = Change(job.problem, edit, moment)
+        change = Change(job.problem, edit, self._moment(job, sent))
         edit.require_id_to_adjust()
         _refuse_reuse(edit.place, job, change.resources)
         after = change.applied(job.problem)
@@ -218,13 +220,23 @@ class Coordinator:
         job.edit_ids = [*job.edit_ids, identity][-_EDIT_IDS_KEPT:]
         if edit.adjusts or strict:
             adjusted.update(digests)
-        log.info("edit %s: %s", identity, edit.to_json()[:_LOGGED_CHARACTERS])
+        log.info("edit %s: %s", identity, edit.to_log()[:_LOGGED_CHARACTERS])
         for warning in change.warnings:
             log.warning("edit %s: %s", identity, warning)
         return set(change.resources)
 
+    def _moment(self, job: JobState, sent: float) -> Moment:
+        learned = self._saved["learned"] if self._saved else {}
+        return Moment(
+            since=self._now(sent),
+            dated=sent,
+            past=float(learned.get("clock.past", [-math.inf])[0]),
+            unconfirmed={name for name, at in job.adjusted_at.items() if at > self._followed},
+        )
+
     def acknowledge(self, confirmation: Confirmation) -> None:
         """Answer the edits that every shard now follows."""
+        self._followed = max(self._followed, confirmation.revision)
         if any(edit.revision <= confirmation.revision for edit in self.job.pending):
             job = self.job.draft()
             self._enact(job, *confirm(self._store.topics, job, confirmation))
@@ -234,6 +246,7 @@ class Coordinator:
     ) -> None:
         """The dual is told whatever `job` says, so that changes only after the commit."""
         records = self._changelog.change(job.change(names), job.snapshot)
+        records += self._refunds.records(self.job.problem, job.problem, names)
         if marks := list(adjusted):
             records += self._adjustments.change(
                 np.array(marks), lambda: np.array([*self._adjusted, *marks])

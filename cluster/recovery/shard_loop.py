@@ -144,7 +144,7 @@ class ShardLoop:
         now = time.time()
         sent = micro_batch.records[0].timestamp / 1000 if micro_batch.records else math.inf
         self._backlog = now - sent > _BACKLOG_S
-        self._transactional.process(partition, micro_batch, now - self._assignment.max_age_s)
+        self._transactional.process(partition, micro_batch, now - self._assignment.max_age_s, now)
 
     def _await_turn(self, stop: threading.Event) -> None:
         """Wait for earlier requests elsewhere. A backlog has many such turns, so none commits."""
@@ -191,9 +191,8 @@ class ShardLoop:
             self._transactional.skip(lost.partition, lost.first)
             reader.assign({(topic, lost.partition): lost.first})
             return False
-        now = max(self._shard.job_progress.now, self._shard.engine.clock["now"])
         for (_, partition), records in polled.items():
-            self._queues[partition] += micro_batches(records, self._shard.problem, now, self._limit)
+            self._queues[partition] += micro_batches(records, self._shard.problem, self._limit)
             self._read_at[partition] = time.monotonic()
         return bool(polled)
 
@@ -227,7 +226,7 @@ class ShardLoop:
                 self._transactional.partition_state(partition).offset = self._reader.position(place)
                 quiet = time.monotonic() - self._read_at[partition] > _QUIET_S
                 if quiet and not self._reader.behind(place):
-                    self._transactional.expire(partition)
+                    self._transactional.expire(partition, time.time())
 
     def _exchange(self, at_once: bool) -> None:
         now = time.monotonic()

@@ -1,5 +1,5 @@
 """What a job keeps in its state topic, as changelogs: `job`, `prices`, `sample`, `pulse`,
-`adjustments`, and one for each shard.
+`adjustments`, `user-refunds`, and one for each shard.
 
 A shard's entries hold whole values for whatever they name, so a later entry overrides an earlier.
 Only the changes to users' counts add up.
@@ -17,6 +17,7 @@ from shadowprice.algos.base.errors import Failure
 from shadowprice.algos.core.counters import Counters
 from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.ledger import LEASE
+from shadowprice.algos.core.timekeeper import Timekeeper
 from shadowprice.algos.core.users import Users
 from shadowprice.algos.model.periods import (
     ALL_REMEMBERED,
@@ -25,6 +26,7 @@ from shadowprice.algos.model.periods import (
     shorter,
     stored_memory,
 )
+from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.cluster.recovery.retry_memory import RetryMemory
 from shadowprice.cluster.sharding.protocol import Pages
 from shadowprice.stream.kafka.changelog import Changelogs, Record
@@ -77,12 +79,18 @@ class PartitionState:
     outcomes: int = 0  # written to the settlements topic
     holds: Holds = dataclasses.field(default_factory=lambda: Holds(tracked=True))
     start: int = 0  # where the job began
+    timekeeper: Timekeeper = dataclasses.field(default_factory=lambda: Timekeeper(eager=False))
     users: Users = dataclasses.field(default_factory=lambda: Users(tracked=True))
     retries: RetryMemory = dataclasses.field(default_factory=RetryMemory)
 
     def entry(self, whole: bool) -> dict[str, Any]:
         """Its position, and all its holds, users' counts and answers, or those that changed."""
-        position = {"offset": self.offset, "outcomes": self.outcomes, "start": self.start}
+        position: dict[str, Any] = {
+            "offset": self.offset,
+            "outcomes": self.outcomes,
+            "start": self.start,
+        }
+        position["clock"] = self.timekeeper.stored()
         tables = {"users": self.users.stored(whole), "retries": self.retries.stored(whole)}
         return position | self.holds.stored(whole) | tables
 
@@ -91,6 +99,7 @@ class PartitionState:
         self.offset = entry["offset"]
         self.outcomes = entry["outcomes"]
         self.start = entry.get("start", 0)
+        self.timekeeper.load(entry.get("clock"))
         self.holds.load(entry)
         self.users.load(entry.get("users", {}))
         self.retries.load(entry.get("retries", {}))
@@ -157,6 +166,12 @@ class ShardState:
     def decided(self) -> int:
         """The requests that count towards the horizon."""
         return self.counters["requests"] - self.counters["stale"]
+
+    def clock_source(self, problem: ProblemSpec) -> str:
+        """What the job's clock goes by: `live` or `requests`."""
+        keepers = [each.timekeeper for each in self.partition_states.values()] or [Timekeeper()]
+        live = any(keeper.source(problem) == "live" for keeper in keepers)
+        return "live" if live else "requests"
 
     def page(self, key: int, size: int) -> Ints:
         """A book's counts, for at least this many resources."""

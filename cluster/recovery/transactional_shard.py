@@ -11,12 +11,13 @@ import msgspec
 import numpy as np
 
 from shadowprice.algos.base import reasons
-from shadowprice.algos.base.arrays import Ints
+from shadowprice.algos.base.arrays import Floats, Ints
 from shadowprice.algos.base.batch import Batch
-from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.interleave import play
 from shadowprice.algos.core.ledger import LEASE, columns
 from shadowprice.algos.core.settlement import EXPIRED, Item, Outcome
+from shadowprice.algos.core.timekeeper import Timekeeper, Timeline
+from shadowprice.algos.core.voting import in_step
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.explanation import explain
 from shadowprice.cluster.recovery.job_state import JobState
@@ -68,6 +69,7 @@ class TransactionalShard:
         self.shard = Shard(job.problem, link, index, owner[1], job.revision)
         self.shard.resume(self.state.books, self.state.memory, self.state.decided)
         self.state.owner = owner
+        self._wall = math.nan
         self._changelog = changelogs.continued(shard_name(index))
         self._outbox: list[Outgoing] = []
         self.offsets: dict[int, int] = {}  # as last committed
@@ -79,8 +81,8 @@ class TransactionalShard:
 
     @property
     def uncommitted(self) -> int:
-        """The records that the next commit will write."""
-        return len(self._outbox)
+        """About how many records the next commit will write. If none, none is needed."""
+        return len(self._outbox) or int(self.shard.awaits_commit)
 
     def partition_state(self, partition: int) -> PartitionState:
         """A partition's position and holds."""
@@ -89,9 +91,14 @@ class TransactionalShard:
         return self.state.partition_states[partition]
 
     def process(
-        self, partition: int, micro_batch: MicroBatch, stale_before: float = -math.inf
+        self,
+        partition: int,
+        micro_batch: MicroBatch,
+        stale_before: float = -math.inf,
+        wall: float = math.nan,
     ) -> None:
-        """Decide a micro-batch. Nobody sees the result before `commit`."""
+        """Decide a micro-batch, when this machine says `wall`. Nobody sees that before `commit`."""
+        self._wall = wall
         if micro_batch.sources:
             self._process_marked(partition, micro_batch, stale_before)
         else:
@@ -105,11 +112,15 @@ class TransactionalShard:
             return Decided(self._outbox[before:], outcomes)
 
         def decode(records: Sequence[ConsumerRecord]) -> Iterator[MicroBatch]:
-            now = max(self.shard.job_progress.now, self.shard.engine.clock["now"])
-            return micro_batches(records, self.problem, now, self._encoder.limit)
+            return micro_batches(records, self.problem, self._encoder.limit)
 
-        self.expire(partition)  # so that no retry is answered by a hold that has run out
+        # No retry may be answered by a hold that has run out, though only retries may come.
         state = self.partition_state(partition)
+        sent = micro_batch.sources[0].timestamp / 1000
+        if in_step(sent, self._wall) and state.timekeeper.source(self.problem) == "live":
+            self._expire_by(partition, min(sent, self._wall))
+        else:
+            self.expire(partition, self._wall)
         marked = MarkedBatch(micro_batch, state, self._encoder, self.state.counters)
         before = len(self._outbox)
         answers = marked.answers(decide, decode)
@@ -131,8 +142,9 @@ class TransactionalShard:
         engine.count_users(partition_state.users)
         self.shard.amid = True
         revision = self.shard.revision
-        choice, outcomes = self._play(partition_state.holds, micro_batch, stale_before)
+        choice, outcomes = self._play(partition_state, micro_batch, stale_before)
         self.shard.amid = False
+        self._follow_clocks()
         explanation = None
         if micro_batch.explain and choice[0] != reasons.STALE:
             names = [msgspec.json.decode(name) for name in micro_batch.options.to_pylist()]
@@ -153,23 +165,50 @@ class TransactionalShard:
         return outcomes
 
     def _play(
-        self, holds: Holds, micro_batch: MicroBatch, stale_before: float
+        self, state: PartitionState, micro_batch: MicroBatch, stale_before: float
     ) -> tuple[Ints, list[Outcome]]:
         """Stale requests are left out, so they move neither the prices nor the clock."""
         batch = micro_batch.batch
         events = [event[:2] for event in micro_batch.events]
-        times = np.fmin(batch.time, micro_batch.sent()) if stale_before > -math.inf else None
-        if times is None or not (times < stale_before).any():
-            return play(self, holds, batch, micro_batch.ids, events)
-        fresh = np.flatnonzero(times >= stale_before)
-        ids = micro_batch.ids()
+        if stale_before == -math.inf and not self.problem.timed and np.isnan(batch.time).all():
+            return play(self, state.holds, Timeline(batch), micro_batch.ids, events)
+        sent = micro_batch.sent()
+        fresh = np.flatnonzero(np.fmin(batch.time, sent) >= stale_before)
+        if len(fresh) == batch.size:
+            timeline = self._read_times(state, batch, micro_batch.ids, sent)
+            micro_batch.clamped = timeline.clamped.tolist()
+            return play(self, state.holds, timeline, micro_batch.ids, events)
+        every_id = micro_batch.ids()
+        ids = [every_id[at] for at in fresh]
         events = [(int(np.searchsorted(fresh, at)), event) for at, event in events]
         kept = batch.take(fresh)
-        chosen, outcomes = play(self, holds, kept, lambda: [ids[at] for at in fresh], events)
+        timeline = self._read_times(state, kept, lambda: ids, sent[fresh])
+        batch.time[fresh] = kept.time
+        micro_batch.clamped = fresh[timeline.clamped].tolist()
+        chosen, outcomes = play(self, state.holds, timeline, lambda: ids, events)
         choice = np.full(batch.size, reasons.STALE)
         moved = batch.option_start[fresh] - kept.option_start[:-1]
         choice[fresh] = np.where(chosen >= 0, chosen + moved, chosen)
         return choice, outcomes
+
+    def _read_times(
+        self, state: PartitionState, batch: Batch, ids: Callable[[], Sequence[str]], sent: Floats
+    ) -> Timeline:
+        if self.shard.live or self.shard.job_progress.live:
+            state.timekeeper.go_live()
+        state.timekeeper.start_from(self._timekeepers())
+        counters = self.state.counters
+        return state.timekeeper.read(self.problem, batch, ids, counters, self._wall, sent)
+
+    def _follow_clocks(self) -> None:
+        """The shard's clock is its furthest partition's, among the live ones if it has any."""
+        keepers = list(self._timekeepers())
+        live = [keeper for keeper in keepers if keeper.is_live(self.problem)]
+        self.shard.engine.set_back(max(keeper.now for keeper in live or keepers))
+        self.shard.live = bool(live)
+
+    def _timekeepers(self) -> Iterator[Timekeeper]:
+        return (each.timekeeper for each in self.state.partition_states.values())
 
     def decide(self, batch: Batch, choice: Ints) -> None:
         """Decide requests, exchanging with the dual as often as it asks."""
@@ -191,14 +230,21 @@ class TransactionalShard:
         """End a hold."""
         self.shard.close(item, released)
 
-    def expire(self, partition: int) -> None:
+    def expire(self, partition: int, wall: float = math.nan) -> None:
         """Bring the holds of a partition that has gone quiet up to the job's clock."""
-        holds = self.partition_state(partition).holds
-        if holds.next_end <= self.shard.job_progress.now < math.inf:
-            self.shard.engine.count_users(self.partition_state(partition).users)
-            outcomes = holds.advance(self.shard.job_progress.now, self.close)
+        state = self.partition_state(partition)
+        now = self.shard.job_progress.now
+        if wall < now and state.timekeeper.source(self.problem) == "live":
+            now = wall
+        self._expire_by(partition, now)
+
+    def _expire_by(self, partition: int, now: float) -> None:
+        state = self.partition_state(partition)
+        if state.holds.next_end <= now < math.inf:
+            self.shard.engine.count_users(state.users)
+            outcomes = state.holds.advance(now, self.close)
             self._note(partition, outcomes, [])
-            self.partition_state(partition).retries.revoke(unpaid(outcomes))
+            state.retries.revoke(unpaid(outcomes))
 
     def skip(self, partition: int, first: int) -> None:
         """Carry on at a partition's first offset, and put on record what was lost before it."""
@@ -224,6 +270,11 @@ class TransactionalShard:
         """One transaction: the decisions, and the state that they leave, offsets included."""
         state = self.state
         topics = self._topics
+        if self.problem.has_user_caps:
+            # An adjustment of a user's count must reach every partition, however quiet.
+            for partition_state in state.partition_states.values():
+                if partition_state.users.problem is not self.problem:
+                    partition_state.users.follow(self.problem)
         state.memory = self.shard.engine.ledger.memory
         entry = self._changelog.change(state.entry(self.shard.changes()), self._snapshot)
         self._writer.commit([*self._outbox, *state_records(topics, entry)])

@@ -67,6 +67,7 @@ class Dual:
     ) -> None:
         self.engine = Engine(problem)
         self.engine.calendar.tallies = False
+        self.engine.calendar.job_now = -math.inf  # it forgets only the windows that a shard has
         covered = self.engine.restore(learned) if learned else 0
         self.revision = revision
         self._peers = [_Peer(each, activity=1 / len(incarnations)) for each in incarnations]
@@ -78,6 +79,7 @@ class Dual:
         self._loose = np.ones((len(problem.resources), len(PERIODS)), bool)
         # Sums and extremes over all shards, which are worked out once a round.
         self._ready = False
+        self._live = False
         self._slowest = math.inf
         self._requests = 0
         self._sampling = True
@@ -99,6 +101,7 @@ class Dual:
             return None
         self._moment += 1
         self._record(peer, report)
+        self._follow_clocks(last, report)
         if report.wants:
             return Grant(report.number, self._ready, self._loans(report))
         self._learn(peer, report)
@@ -134,6 +137,13 @@ class Dual:
         peer.last = report._replace(counts={}, wants={}, statistics=None)
         if news:
             self._take_stock()
+
+    def _follow_clocks(self, last: Report | None, report: Report) -> None:
+        """Follow a shard whose clock has been set back, or has changed what it goes by."""
+        if last and report.now < last.now and self._ready:
+            self.engine.set_back(max(peer.last.now for peer in self._peers if peer.last))
+        if report.live != self._live:
+            self._live = any(peer.last.live for peer in self._peers if peer.last)
 
     def _drop_forgotten(self) -> None:
         books = self.engine.ledger.books
@@ -281,7 +291,9 @@ class Dual:
     def job_progress(self) -> JobProgress:
         """How the job as a whole is getting on."""
         now = float(self.engine.clock["now"])
-        return JobProgress(self._stride, self._sampling, self._requests, now, self._slowest)
+        return JobProgress(
+            self._stride, self._sampling, self._requests, now, self._slowest, self._live
+        )
 
     def standing(self) -> Standing:
         """Spend as last reported, and prices."""

@@ -31,6 +31,8 @@ class ReplayShard(Shard):
         """The choices for these requests."""
         choice = np.empty(batch.size, np.int64)
         self.decide(batch, choice)
+        if len(batch.now):
+            self.engine.set_back(batch.now[-1])
         return choice
 
     def end_round(self, closed: Iterable[tuple[Item, int]]) -> None:

@@ -31,6 +31,7 @@ class Report(NamedTuple):
     wants: Pages  # one number: the room that it needs. A report with wants is a bare loan
     statistics: Statistics | None
     drained: bool = False  # it has just worked off its backlog, and gives its leases back
+    live: bool = False  # one of its partitions has proved that the job goes by the records' stamps
 
 
 class JobProgress(NamedTuple):
@@ -41,6 +42,7 @@ class JobProgress(NamedTuple):
     requests: int = 0
     now: float = -math.inf
     slowest: float = math.inf  # the earliest time at which a shard has requests waiting
+    live: bool = False  # as any shard has reported
 
 
 class Grant(NamedTuple):

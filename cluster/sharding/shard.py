@@ -44,6 +44,7 @@ class Shard:
         self.waiting_at = math.inf
         self.unreported = 0  # requests
         self.dual_away = False
+        self.live = False
         # Whether requests that the leases do not cover may wait for a dual that is away.
         self.can_wait: Callable[[], bool] = lambda: False
         # Requests that are answered together must agree on whether times and periods count. While
@@ -63,6 +64,11 @@ class Shard:
     @property
     def problem(self) -> ProblemSpec:
         return self.engine.problem
+
+    @property
+    def awaits_commit(self) -> bool:
+        """Whether the dual cannot confirm the revision that it follows before its next commit."""
+        return self.committed_revision < self.revision
 
     def resume(self, books: dict[int, Ints], memory: Memory, requests: int) -> None:
         """Start from committed counts, with no lease."""
@@ -113,8 +119,7 @@ class Shard:
         return {key: columns(books[key]) for key in (LIFETIME, *self._windows())}
 
     def _windows(self) -> tuple[int, ...]:
-        keys = self.engine.frame.windows["key"].tolist()
-        return tuple(key for key in keys if key in self.engine.ledger.books)
+        return tuple(key for key in self.engine.windows if key in self.engine.ledger.books)
 
     def _touch(self, keys: Iterable[int]) -> None:
         self._uncommitted.update(keys)
@@ -223,6 +228,7 @@ class Shard:
             counts=pages,
             wants=wants,
             statistics=statistics,
+            live=self.live,
         )
 
     def _page_of(self, key: int, whole: bool, is_open: bool) -> tuple[Ints, Ints]:
@@ -247,6 +253,8 @@ class Shard:
             self._give_up_leases()
             self._unreported.update(engine.ledger.books)
             self.put_off = False
+            # Users' counts that it adjusts are part of what is committed.
+            self._dirty |= any(each.user_adjustments for each in problem.resources)
             if not self._dirty:
                 self.committed_revision = self.revision
         for key, (at, numbers) in grant.leases.items():

@@ -2,10 +2,11 @@
 
 import hashlib
 import io
+import itertools
 import math
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import tzinfo
 from typing import NamedTuple
 
@@ -16,9 +17,13 @@ from shadowprice.algos.base.arrays import Floats
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.settlement import Settlement
 from shadowprice.algos.model.edit import Edit
+from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.base.text import read_text
+from shadowprice.stream.files.stray_times import NEIGHBOURS, steady_events, steady_requests
 from shadowprice.stream.messages.control import decode_flat, pop_id, with_infinities
 from shadowprice.stream.messages.json import decode, to_settlement
+
+_CHUNK = 4096  # events
 
 
 class TimedEdit(NamedTuple):
@@ -41,12 +46,20 @@ class Events:
         self, path: str | os.PathLike[str] | None, zone: tzinfo, encoding: str | None
     ) -> None:
         text = "" if path is None else read_text(path, encoding)
-        self._events = _read(str(path), text, zone)
+        self._events = _steadied(_read(str(path), text, zone))
         self._next = next(self._events, None)
         self._now = -math.inf
 
+    @property
+    def remain(self) -> bool:
+        """Whether any have yet to be handed out."""
+        return self._next is not None
+
     def among(self, times: Floats) -> Iterator[tuple[int, Event]]:
-        """The events that come before one of these requests, and the position of that one."""
+        """The events that come before one of these requests, and the position of that one.
+
+        Give it times that are `steady`, or one that is far ahead would draw all events to it.
+        """
         if self._next is None or not len(times):
             return
         clock = np.fmax.accumulate(np.fmax(times, self._now))
@@ -60,6 +73,27 @@ class Events:
     def rest(self) -> Iterator[tuple[int, Event]]:
         """The events after the last request."""
         return self.among(np.full(1, math.inf))
+
+
+def steady(batches: Iterable[NamedBatch]) -> Iterator[tuple[NamedBatch, Floats]]:
+    """Each batch of a log, with times in which a wrong one has given way to its neighbours'."""
+    for named, following in itertools.pairwise(itertools.chain(batches, [None])):
+        assert named is not None
+        times = named.batch.time
+        if following is not None:
+            times = np.concatenate([times, following.batch.time[:NEIGHBOURS]])
+        yield named, steady_requests(times)[: named.batch.size]
+
+
+def _steadied(events: Iterator[tuple[float, Event]]) -> Iterator[tuple[float, Event]]:
+    """A settlement whose time is far from its neighbours' is due with the next that is not."""
+    chunk = list(itertools.islice(events, _CHUNK))
+    while chunk:
+        following = list(itertools.islice(events, _CHUNK))
+        times = np.array([time for time, _ in chunk + following[:NEIGHBOURS]], np.float64)
+        for due, (own, event) in zip(steady_events(times).tolist(), chunk, strict=False):
+            yield due if isinstance(event, Settlement) else own, event
+        chunk = following
 
 
 def _read(name: str, text: str, zone: tzinfo) -> Iterator[tuple[float, Event]]:
@@ -91,7 +125,7 @@ def _timed_edit(place: str, line: bytes, zone: tzinfo, seen: Counter[bytes]) -> 
     keys = with_infinities(decode_flat(line))
     validation.table("the edit", keys, None, required=["time"])
     identity = pop_id(keys)
-    time = validation.instant("the edit", "time", keys.pop("time"), zone)
+    time = validation.moment("the edit", "time", keys.pop("time"), zone)
     for part in keys["edits"] if isinstance(keys.get("edits"), list) else [keys]:
         if "adjust" in part:
             part.setdefault("time", time)

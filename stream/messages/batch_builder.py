@@ -55,7 +55,7 @@ class BatchBuilder:
         uses = len(names)
         if request == _REQUESTS or first + count > self._options or use + uses > self._uses:
             return None
-        option_start, reward, use_start, resource, amount, times, _ = self._all
+        option_start, reward, use_start, resource, amount, times, _, _ = self._all
         raw = self._raw
         # Dense requests name the same resources time after time.
         if names != self._names or index is not self._index:

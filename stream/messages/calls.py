@@ -30,6 +30,13 @@ def edit_of(resource: object, keys: Mapping[str, Any]) -> dict[str, Any]:
     return plain
 
 
+def adjustment_keys(amount: object, time: object, user: object, identity: object) -> dict[str, Any]:
+    """The keys that a call of `adjust` stands for."""
+    keys = {"adjust": amount, "time": time, "id": identity}
+    # Receipts of earlier releases have the checksum of an adjustment without this key.
+    return keys if user is None else keys | {"user": user}
+
+
 def edits_of(resources: Mapping[str, Any], add: bool) -> dict[str, Any]:
     """The edit that a call of `set_many` stands for, given each resource's budget or keys."""
     edits = []

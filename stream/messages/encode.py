@@ -67,10 +67,11 @@ class RecordEncoder:
             source = _source(partition, records[0].offset)
             key = records[0].key or source[1]
             headers = (source, CONTENT_TYPE)
+            timed = bool(micro_batch.clamped)
             room = min(self.limit - OVERHEAD_BYTES - len(key), _ARROW_BYTES)
             return [
                 Outgoing(topic, target, key, value, [*headers, ("requests", b"%d" % n), *more])
-                for value, n in self._arrow(problem, micro_batch.arrow, choice, room)
+                for value, n in self._arrow(problem, micro_batch.arrow, choice, room, timed)
             ]
         answers = _answers(problem, micro_batch, choice)
         keys = [
@@ -80,6 +81,8 @@ class RecordEncoder:
         if problem.has_caps:
             for at in np.flatnonzero(choice >= 0).tolist():
                 answers[at] |= window_labels(problem, batch.time.item(at))
+        for at in micro_batch.clamped:
+            answers[at]["time"] = batch.time.item(at)
         if explanation is not None:
             room = self.limit - OVERHEAD_BYTES - len(keys[0]) - len(_encode(answers[0]))
             answers[0] |= _fitted(explanation, room)
@@ -106,7 +109,7 @@ class RecordEncoder:
         return Outgoing(self.topics.settlements, None, request.encode(), value, headers)
 
     def _arrow(
-        self, problem: ProblemSpec, requests: NamedBatch, choice: Ints, room: int
+        self, problem: ProblemSpec, requests: NamedBatch, choice: Ints, room: int, timed: bool
     ) -> Iterator[tuple[bytes, int]]:
         if not len(choice):
             return
@@ -115,11 +118,15 @@ class RecordEncoder:
         table, request = answers_table(requests, choice, self._names[1])
         for name, column in window_columns(problem, requests.batch.time):
             table = table.append_column(name, column.take(request))
+        if timed:
+            table = table.append_column("time", pa.array(requests.batch.time[request]))
         if table.nbytes <= room or len(choice) == 1:
             yield write_message(table), len(choice)
             return
         for begin, end in ((0, len(choice) // 2), (len(choice) // 2, len(choice))):
-            yield from self._arrow(problem, requests.slice(begin, end), choice[begin:end], room)
+            yield from self._arrow(
+                problem, requests.slice(begin, end), choice[begin:end], room, timed
+            )
 
     def outcome(
         self,

@@ -1,8 +1,10 @@
 """JSON messages on the way in: requests, and the events that settle or void them."""
 
+import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, tzinfo
 from itertools import accumulate, chain, repeat
 from typing import Annotated, Any
@@ -12,9 +14,10 @@ import numpy as np
 import pyarrow as pa
 
 from shadowprice.algos.base import validation
-from shadowprice.algos.base.batch import EARLIEST, LATEST, MAX_OPTIONS, UNKNOWN, Batch, offsets
+from shadowprice.algos.base.batch import MAX_OPTIONS, UNKNOWN, Batch, offsets
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.base.native import MAX_NESTING, native
+from shadowprice.algos.base.validation import EARLIEST, LATEST
 from shadowprice.algos.core.settlement import Settlement
 from shadowprice.stream.base.digests import digest
 from shadowprice.stream.base.named_batch import (
@@ -92,7 +95,40 @@ def decode(payload: bytes, zone: tzinfo) -> Message:
         raise InputError(str(error)) from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise InputError(str(error) if "JSON" in str(error) else f"not JSON: {error}") from None
+    if payload.count(b":") > _colons_explained(message, payload):
+        _refuse_repeated_keys(payload)
     return check(message, zone)
+
+
+def _colons_explained(message: Message, payload: bytes) -> int:
+    """At least so many are in a message, and if it has no more then no key of it is repeated."""
+    count = 1 + len(message.use) if message.use else 0
+    for option in message.options or ():
+        count += 3 + len(option.use) if option.use else 2
+    count += 1 if message.options is None else 2
+    count += (message.time is not None) + (message.user is not None)
+    if isinstance(message.time, str) and b"\\" not in payload:
+        count += message.time.count(":")
+    return count
+
+
+def _refuse_repeated_keys(payload: bytes) -> None:
+    """The last of two keys would win in silence, so a second `use` could make an option free."""
+    # Each object is read as a tuple of its pairs.
+    text = payload.decode(errors="replace")
+    message = json.loads(text, object_pairs_hook=tuple, parse_int=str, parse_float=str)
+    _require_unique("the message", [pair for pair in message if pair[0] in ("options", "use")])
+    keys = dict(message)
+    _require_unique("`use`", keys.get("use") or ())
+    for option in keys.get("options") or ():
+        _require_unique("an option", option)
+        _require_unique("an option's `use`", dict(option).get("use", ()))
+
+
+def _require_unique(what: str, pairs: Iterable[tuple[str, object]]) -> None:
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise InputError(f"{what} has the key {key!r:.200} more than once")
 
 
 def convert(place: str, given: object, zone: tzinfo) -> Message:
@@ -146,10 +182,9 @@ def check(message: Message, zone: tzinfo) -> Message:
     if message.user is not None and type(message.user) not in (str, int):
         message.user = _user(message.user)
     if message.time is not None:
-        if type(message.time) is not float or math.isnan(message.time):
-            message.time = validation.instant("the message", "time", message.time, zone)
-        if not EARLIEST <= message.time <= LATEST:
-            raise InputError(f"time {message.time:.0f} is not in seconds since 1970")
+        sound = type(message.time) is float and EARLIEST <= message.time <= LATEST  # quickly
+        if not sound:
+            message.time = validation.moment("the message", "time", message.time, zone)
     return message
 
 

@@ -15,6 +15,7 @@ from shadowprice.stream.messages.json import Message
 
 class _Chosen(msgspec.Struct, gc=False):
     option: str | int | None
+    use: dict[str, float] = {}
 
 
 _decode = msgspec.json.Decoder(_Chosen).decode
@@ -26,9 +27,11 @@ def unpaid(outcomes: Iterable[Outcome]) -> list[str]:
 
 
 def check_retry(remembered: bytes, request: Message) -> None:
-    """Raise InputError unless the request offers the option that its id was given."""
-    option = _decode(remembered).option
-    if option is not None and all(f"{x.id}" != f"{option}" for x in request.options or ()):
+    """Raise InputError unless the request offers the option that its id was given, and charged."""
+    chosen = _decode(remembered)
+    option = chosen.option
+    offered = ((f"{each.id}", each.use) for each in request.options or ())
+    if option is not None and (f"{option}", chosen.use) not in offered:
         raise InputError(
             f"the id {request.id!r} has been used for another request, which got the option "
             f"{option!r}; give each request an id of its own"

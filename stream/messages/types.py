@@ -26,6 +26,7 @@ else:
 
 Use = Mapping[str, Annotated[float, msgspec.Meta(ge=0)]]
 Pacing = Literal["even", "asap"]
+Clock = Literal["auto", "live", "requests"]
 Reason = Literal["no_options", "priced_out", "no_budget", "unknown_resource", "stale"]
 
 
@@ -75,6 +76,7 @@ class Decision(_Windows):
     reward: NotRequired[float]
     use: NotRequired[dict[str, float]]
     reason: NotRequired[Reason]
+    time: NotRequired[float]  # at which it counts, if its own was too far from the clock
     explanation: NotRequired[list[Explanation]]
 
 
@@ -122,11 +124,12 @@ class ResourceKeys(TypedDict, total=False):
 
 
 class EditKeys(ResourceKeys, total=False):
-    """What `set` takes: a resource's keys, or the job's `end`, `horizon` or `pacing`."""
+    """What `set` takes: a resource's keys, or the job's `end`, `horizon`, `pacing` or `clock`."""
 
     id: Id
     add: bool
     horizon: int
+    clock: Clock
 
 
 class Reading(TypedDict, total=False):
@@ -164,12 +167,13 @@ class Void(TypedDict):
 
 
 class Adjustment(TypedDict):
-    """Add a signed amount to a resource's spend, once for each `id`."""
+    """Add a signed amount to a resource's spend and a `user`'s count, once for each `id`."""
 
     id: Id
     resource: str
     adjust: float
     time: NotRequired[Time | None]
+    user: NotRequired[Id | None]
 
 
 class Edit(EditKeys, total=False):
@@ -179,6 +183,7 @@ class Edit(EditKeys, total=False):
     remove: bool
     adjust: float
     time: Time | None
+    user: Id | None
     edits: list["Edit"]
 
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shadowprice.algos.base.arrays import Floats
-from shadowprice.algos.base.batch import EARLIEST, LATEST
+from shadowprice.algos.base.validation import EARLIEST, LATEST
 from shadowprice.stream.tables.dialect import PER_SECOND, Dialect
 from shadowprice.stream.tables.time_numbers import (
     counts_as_seconds,

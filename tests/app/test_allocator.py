@@ -39,7 +39,7 @@ def test_the_library_loads_neither_ray_nor_kafka():
 def test_the_public_names_are_these():
     assert set(shadowprice.__all__) == {
         *("Allocator", "DurableAllocator", "Failure", "InputError", "Problem", "optimum", "replay"),
-        *("tangent_constraints", "tangent_objective"),
+        *("tangent_constraints", "tangent_objective", "Client", "AsyncClient"),
         *("Decision", "Explanation", "Option", "Reading", "Request", "ResourceKeys", "Settlement"),
     }
 

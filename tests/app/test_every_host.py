@@ -87,6 +87,18 @@ def drawn(seed):
     return script, mistakes
 
 
+def as_replay_reads(script):
+    """It takes no amount from a settlement of a request that it gave no hold."""
+    requests = [each for each in script if kind(each) == "options"]
+    choices = in_library(RESOURCES, SETTINGS, script).choices
+    unheld = {
+        each["id"]
+        for each, choice in zip(requests, choices, strict=True)
+        if choice is None or "capped" in each["options"]["ab".index(choice)]["use"]
+    }
+    return [each | {"use": None} if each.get("settle") in unheld else each for each in script]
+
+
 def alike(books):
     """A host puts its own place in front of a warning, and may say it in several places."""
     said = {found for text in books.warnings for found in WARNINGS.findall(text)}
@@ -101,7 +113,8 @@ def test_the_library_replay_and_a_kafka_job_leave_the_same_books_and_warnings(se
     assert library.refused == kafka.refused == mistakes
     sound = [message for at, message in enumerate(script) if at not in mistakes]
     assert alike(kafka) == alike(library)
-    assert alike(in_replay(RESOURCES, SETTINGS, sound, tmp_path)) == alike(library)
+    replayed = in_replay(RESOURCES, SETTINGS, sound, tmp_path)
+    assert alike(replayed) == alike(in_library(RESOURCES, SETTINGS, as_replay_reads(sound)))
     assert len(alike(library)["warnings"]) >= 3
     assert {"chosen", "no_budget", "holds_settled", "holds_expired"} <= library.counts.keys()
 
@@ -135,4 +148,4 @@ def test_another_edit_under_a_used_id_changes_nothing_and_is_said(tmp_path):
     assert [books.spend["refunded"] for books in (library, kafka, replayed)] == [1, 1, 1]
     assert library.refused == [2]
     assert "has been applied before" in kafka.warnings[-1]
-    assert "was that of a different edit" in replayed.warnings[-1]
+    assert any("was that of a different edit" in each for each in replayed.warnings)

@@ -1,7 +1,6 @@
-import numpy as np
 import pytest
 
-from shadowprice.algos.core.holds import Holds
+from shadowprice.algos.core.holds import KEPT_ENDED, Holds
 from shadowprice.algos.core.settlement import Item, Outcome, Settlement
 from tests.cluster.recovery.memory_job import problem
 
@@ -17,7 +16,7 @@ class Till(list):
 
 def holding() -> tuple[Holds, Till]:
     holds = Holds()
-    holds.open("q", 100, 100, 60, (Item((), 0, 5),))
+    holds.open("q", 100, 60, (Item((), 0, 5),))
     return holds, Till()
 
 
@@ -36,7 +35,7 @@ def test_a_hold_ends_once(event, outcomes, released, again):
     assert [each.outcome for each in holds.settle(event, PROBLEM, till)] == outcomes
     assert holds.settle(event, PROBLEM, till) == [Outcome("q", again)]
     assert holds.advance(1000, till) == []
-    assert holds.settle(event, PROBLEM, till) == [Outcome("q", "unknown")]
+    assert holds.settle(event, PROBLEM, till) == [Outcome("q", again)]
     assert till == [(5, released)]
 
 
@@ -52,22 +51,17 @@ def test_memory_is_bounded_by_the_expiry(rate):
     for second in range(400):
         holds.advance(second, till)
         for at in range(rate):
-            holds.open(f"{second}-{at}", second, second, 60, (Item((), 0, 1),))
-    assert len(holds.by_request) == sum(map(len, holds._ending.values())) == 2 * 60 * rate
+            holds.open(f"{second}-{at}", second, 60, (Item((), 0, 1),))
+    assert sum(map(len, holds._ending.values())) == 2 * 60 * rate
+    assert len(holds.by_request) == 2 * 60 * rate + min(280 * rate, KEPT_ENDED)
     holds.advance(520, till)
-    assert (holds.by_request, holds._ending, len(till)) == ({}, {}, 400 * rate)
+    assert (len(holds.by_request), holds._ending, len(till)) == (KEPT_ENDED, {}, 400 * rate)
+    assert holds.settle(Settlement(f"399-{rate - 1}"), PROBLEM, till)[0].outcome == "late"
 
 
 def test_an_id_that_keeps_coming_takes_no_more_room():
     holds, till = holding()
     for second in range(101, 200):
         holds.advance(second, till)
-        holds.open("q", second, second, 60, (Item((), 0, 5),))
-    assert holds.by_request == {"q": (259, 60, "open", (Item((), 0, 500),))}
-
-
-def test_one_time_far_ahead_does_not_move_a_partitions_clock():
-    holds = Holds(tracked=True)
-    assert holds.clock(np.array([10.0, 20, 9000])).tolist() == [-np.inf, -np.inf, 20]
-    holds.now = 20.0
-    assert holds.clock(np.array([30.0, 31, 9000, 9001])).tolist() == [30, 31, 31, 9000]
+        holds.open("q", second, 60, (Item((), 0, 5),))
+    assert holds.by_request == {"q": (259, 60, "open", (Item((), 0, 500),), False)}

@@ -74,7 +74,7 @@ def test_the_last_day(run, column, value, reward, warnings):
 
 
 def test_sorting_cures_a_log_that_is_newest_first(run):
-    log = log_of("2026-03-20T10:00", "2026-03-19T10:00", "2026-03-01T10:00")
+    log = log_of(*["2026-03-20T10:00"] * 30, "2026-03-19T10:00", "2026-03-01T10:00")
     sheet = "resource,budget,daily_cap\na,3,1"
     assert run(log, sheet)["reward"] == 2
     found = run(log, sheet, "--sort")

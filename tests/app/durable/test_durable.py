@@ -257,7 +257,8 @@ def test_holds_by_the_wall_clock_expire_with_no_request_and_stay_expired(tmp_pat
 @pytest.mark.parametrize(
     ("bad", "cause"),
     [
-        (unit("b", time=9e9), "too far"),
+        (unit("b", time=9e11), "not in seconds"),
+        (request("a", (1, {"x": 2})), "two different requests"),
         ({"id": "b", "options": [{"id": "\ud800", "reward": 1}]}, "request 2"),
         ({"void": "a"}, "request 2"),
         (unit("b", user=1.5), "`user` must be"),
@@ -380,7 +381,8 @@ def test_a_folder_of_format_one_opens_whole(tmp_path):
     with DurableAllocator(shutil.copytree(SAMPLES / "durable-1", tmp_path / "copy")) as one:
         one.adjust("x", -1, NOON, id="refund")
         one.adjust("new", 2, NOON, id="opening")
-        assert [one.decide(request(x))["option"] for x in ("saved", "y2")] == ["a", "a"]
+        retries = [request("saved", (1, {"x": 2})), request("y2", (1, {"y": 1.5}))]
+        assert [answer["option"] for answer in one.decide_many(retries)] == ["a", "a"]
         assert (one.spend, one.reward) == ({"x": 8, "y": 2.5, "z": 2, "new": 2}, 7)
         outcomes = [one.void(name) for name in ("saved", "open", "billed")]
         assert (outcomes, one.spend["x"]) == (["voided", "voided", "repeated"], 3)

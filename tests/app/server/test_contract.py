@@ -172,12 +172,13 @@ def test_holds_are_found_by_their_ids_alone(client):
 
 
 def test_an_overrun_is_billed_or_clipped(client):
+    before = client.unbilled
     client.decide(request("over", (1, {"billed": 1, "clipped": 1})))
     record = client.settle("over", {"billed": 3, "clipped": 5}).record
     assert record["overrun"] == [{"resource": "billed", "amount": 2}]
     assert record["clipped"] == [{"resource": "clipped", "amount": 4}]
     assert client.spend.items() >= {"billed": 3, "clipped": 1}.items()
-    assert client.unbilled == {"clipped": 4}
+    assert client.unbilled == before | {"clipped": 4}
 
 
 def test_an_edit_is_in_force_once_it_is_answered(client):

@@ -65,7 +65,7 @@ def test_requests_come_alone_or_in_lists_and_a_retry_is_charged_once(server, pos
     assert [x["verdict"] for x in answer.pop("explanation")] == ["chosen", "unknown_resource"]
     assert answer.items() >= {"request": "q", "option": "a", "reward": 2, "use": {"x": 1.5}}.items()
     none = {"request": 7, "option": None, "reason": "no_options"}
-    assert post("/decide", [request(7), request("q", (9, {"x": 5})), request(7)]) == [
+    assert post("/decide", [request(7), request("q", (9, {"x": 1.5})), request(7)]) == [
         *(none, answer, none)
     ]
     assert post("/explain", ONE)["explanation"][0]["verdict"] == "chosen"
@@ -134,7 +134,7 @@ DEEP = b"[" * 100_000 + b"]" * 100_000
         ("/decide", b'{"id": "\xff", "options": []}', 400, "UTF-8"),
         ("/decide", DEEP, 400, "nested deeper"),
         ("/decide", [ONE, request("q", (1, {"x": -1}))], 400, "message 2: Expected `float` >= 0"),
-        ("/decide", [ONE, request("far", time=9e9)], 400, "too far"),
+        ("/decide", [ONE, request("far", time=9e12)], 400, "not in seconds"),
         ("/decide", {"void": "q"}, 400, "send this to /void"),
         ("/settle", ONE, 400, "send this to /decide"),
         ("/explain", [ONE], 400, "one request"),

@@ -54,6 +54,7 @@ class Bookkeeper:
         self.spend, self.overrun = defaultdict(float), defaultdict(float)
         self.adjusted, self.refunded = defaultdict(float), defaultdict(float)
         self.used = defaultdict(dict)  # by user and resource, and then by request
+        self._allowed = defaultdict(float)  # by refunds to a user
         self.holds: dict[str, tuple[list, dict[str, float]]] = {}  # books and amounts
         self._once_uncapped: set[tuple[str, str]] = set()  # resource and key
         self.seen: Counter[str] = Counter()
@@ -72,7 +73,8 @@ class Bookkeeper:
         self._asked[identity] = {(resource, key): value for key, value in keys.items()}
         self._note_uncapped(self._asked[identity])
 
-    def adjust(self, resource: str, amount: float, time: float) -> None:
+    def adjust(self, resource: str, amount: float, time: float, user: str | None) -> None:
+        self._allowed[user, resource] -= min(amount, 0)
         for book in books_at(time):
             self.adjusted[book, resource] += amount
             self.refunded[book, resource] -= min(amount, 0)
@@ -123,6 +125,7 @@ class Bookkeeper:
         ]
         for end in (end for end, _ in uses if 0 <= end - request["time"] < span):
             used = sum(amount for time, amount in uses if 0 <= end - time < span)
+            used -= self._allowed[request["user"], resource]
             require(used <= cap, f"overspent: {request['user']} has {used} of {resource}'s {cap}")
             self.seen["a user at the cap"] += used == cap
 
@@ -145,6 +148,13 @@ class Bookkeeper:
         require(request["source"] == source, f"{name} is answered under another source")
         require(name not in self.choices, f"doubled: {name} is decided again")
         self.choices[name] = option
+        if (counted_at := decision.get("time")) not in (None, request["time"]):
+            require(
+                abs(request["time"] - request["sent"]) > 60 and counted_at <= self.latest,
+                f"{name} is put at {counted_at}",
+            )
+            request["time"] = counted_at
+            self.seen["a time clamped"] += 1
         if option is None:
             self.reasons[name] = decision["reason"]
             return set()
@@ -188,7 +198,9 @@ class Bookkeeper:
         books, due = self.holds.pop(name)
         if outcome == "expired":
             seconds = max(max(self.values(at, "hold_seconds")) for at in due)
-            require(self.requests[name]["time"] + seconds <= self.latest, f"{name} expired early")
+            request = self.requests[name]
+            since = min(request["time"], request["sent"])
+            require(since + seconds <= self.latest, f"{name} expired early")
         else:
             event = self.events[_source(record)]
             require(event.get("settle" if outcome == "settled" else "void") == name, "wrong event")

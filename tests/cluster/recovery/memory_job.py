@@ -53,6 +53,8 @@ class MemoryJob:
     def rounds(self) -> None:
         """Enough exchanges for all news to reach everyone."""
         for durable in self.shards * 3:
+            if durable.shard.awaits_commit and not durable._outbox:
+                durable.commit()
             durable.shard.exchange()
         if self.dual:
             self.coordinator.acknowledge(self.dual.confirmation())
@@ -67,9 +69,7 @@ class MemoryJob:
     def serve(self, partition: int, messages: list[dict], time: float = NOON) -> int:
         """Send, decide and commit these. Say how many requests won."""
         durable, before = self.shards[partition % len(self.shards)], len(self.answers())
-        for micro_batch in micro_batches(
-            self.send(partition, messages, time), durable.problem, time
-        ):
+        for micro_batch in micro_batches(self.send(partition, messages, time), durable.problem):
             durable.process(partition, micro_batch)
         durable.commit()
         return sum(answer["option"] is not None for answer in self.answers()[before:])

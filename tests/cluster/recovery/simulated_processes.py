@@ -122,8 +122,7 @@ class ShardProcess(Process):
         queue, shard = self._queues.setdefault(partition, deque()), self._durable.shard
         position = self._positions.get(partition, self._durable.partition_state(partition).offset)
         if not queue and (records := self.log.since(TOPICS.requests, partition, position)):
-            now = max(shard.job_progress.now, shard.engine.clock["now"])
-            queue.extend(micro_batches(records, shard.problem, now))
+            queue.extend(micro_batches(records, shard.problem))
             self._positions[partition] = records[-1].offset + 1
         return queue
 

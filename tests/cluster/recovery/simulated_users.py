@@ -39,6 +39,9 @@ class Users:
         self._features = [key for key in features if random.random() < 0.45]
         self._caps = ["daily_cap", *random.sample(list(CAPS.values()), 2)]
         self._size = random.choice((4, 12, 40))
+        # One client in ten has this wrong a clock, from the first request on.
+        self._wrong_s = random.choice((0, 0, 3, -3, 20_000, -20_000)) * 3600
+        self._gap_share = random.choice((0, 0.05))
         self._arrow_share = random.choice((0, 0, 0.15))
         self.settings = {
             "timezone": ZONE,
@@ -101,9 +104,13 @@ class Users:
             self._books.asked(identity, name, DEFAULTS | keys)
             self._send_edit(identity, {"resource": name, "add": True, **keys}, "applied")
         elif kind < 0.45:
-            amount, time = random.choice((1, -1)) * self._amount(3), self._time() or self.now
-            self._books.adjust(name, amount, time)
+            amount, time = (
+                random.choice((1, -1)) * self._amount(3),
+                self.now - random.choice((0, 3600)),
+            )
             edit = {"resource": name, "adjust": amount, "time": time}
+            edit |= self._user(random.randrange(self.partitions))
+            self._books.adjust(name, amount, time, edit.get("user"))
             self._send_edit(identity, random.choice((edit, {"edits": [edit]})), "applied")
         elif kind < 0.55 and name != "a":
             self._editable.remove(name)
@@ -135,6 +142,8 @@ class Users:
     def traffic(self) -> None:
         random = self._random
         self.now += random.randint(0, 2 * self._step_s)
+        if random.random() < self._gap_share:
+            self.now += random.choice((3, 50)) * 3600
         partition = random.randrange(self.partitions)
         if random.random() < self._arrow_share:
             self._arrow(partition)
@@ -150,6 +159,8 @@ class Users:
 
     def _time(self) -> float | None:
         """Mostly none, so that the record's own counts, or else one that is out of order."""
+        if self._wrong_s and (self._random.random() < 0.1 or not self._books.requests):
+            return self.now + self._wrong_s
         back = self._random.choice((None, None, None, 0, 3 * self._step_s, 3600, -self._step_s))
         return None if back is None else self.now - back
 
@@ -173,7 +184,7 @@ class Users:
         record = Outgoing(TOPICS.requests, partition, None, value, headers, int(self.now * 1000))
         source = partition, self._log.append(record, gap=self._random.random() < 0.1).offset
         self._books.owed[source] = answers
-        self._books.latest = max(self._books.latest, self.now + self._step_s)
+        self._books.latest = self.now + self._step_s
         return source
 
     def request(
@@ -183,7 +194,11 @@ class Users:
         message = {"id": name, "options": options} | ({"time": time} if time else {}) | dict(user)
         message |= {"explain": True} if self._random.random() < 0.02 else {}
         source = self._send(partition, json.dumps(message).encode())
-        self._books.requests[name] = message | {"time": time or self.now, "source": source}
+        self._books.requests[name] = message | {
+            "time": time or self.now,
+            "sent": self.now,
+            "source": source,
+        }
         return name
 
     def _event(self, partition: int) -> None:
@@ -214,4 +229,4 @@ class Users:
         table = pa.table(dict(zip(kinds, zip(*rows, strict=True), strict=False)), pa.schema(kinds))
         source = self._send(partition, write_message(table), len(requests) + bad, [CONTENT_TYPE])
         for name, request in requests.items():
-            self._books.requests[name] = request | {"source": source}
+            self._books.requests[name] = request | {"sent": self.now, "source": source}

@@ -20,6 +20,7 @@ from shadowprice.algos.model.periods import PERIODS, remembered
 from shadowprice.cluster.recovery.job_state import JobState
 from shadowprice.cluster.recovery.shard_state import PartitionState, ShardState
 from shadowprice.cluster.recovery.store import ANSWER_ROLES
+from shadowprice.cluster.recovery.user_refunds import user_refunds
 from shadowprice.job.audit import Audit
 from shadowprice.job.opening import Opening
 from tests.cluster.recovery.bookkeeper import LIFE, Bookkeeper, books_at, require
@@ -48,7 +49,7 @@ def audit(log: Log) -> dict:
     changelogs = log.changelogs()
     job = JobState.require(changelogs, TOPICS)
     state = ShardState.total(changelogs, job.shards)
-    auditor = Audit(job, state, Opening.read(changelogs))
+    auditor = Audit(job, state, Opening.read(changelogs), user_refunds(changelogs))
     for role in ANSWER_ROLES:
         for record in log.topic(getattr(TOPICS, role)):
             auditor.answer(role, record, TOPICS.requests)

@@ -33,7 +33,7 @@ def serve(job, value, key=None, headers=(), timestamp_ms=int(NOON * 1000)):
     value = json.dumps(value).encode() if isinstance(value, dict) else value
     record = job.log.append(Outgoing(TOPICS.requests, 0, key, value, headers, timestamp_ms))
     (shard,) = job.shards
-    for micro_batch in decode.micro_batches([record], shard.problem, NOON, LIMIT):
+    for micro_batch in decode.micro_batches([record], shard.problem, LIMIT):
         shard.process(0, micro_batch)
     shard.commit()
     assert shard.offsets[0] == record.offset + 1

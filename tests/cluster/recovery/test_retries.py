@@ -35,7 +35,7 @@ def process(job, partition, most=None):
     shard = job.shards[partition % len(job.shards)]
     offset = shard.partition_state(partition).offset
     records = job.log.since(TOPICS.requests, partition, offset)[:most]
-    for micro_batch in micro_batches(records, shard.problem, time.time()):
+    for micro_batch in micro_batches(records, shard.problem):
         shard.process(partition, micro_batch)
     return shard
 

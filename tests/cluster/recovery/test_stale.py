@@ -11,7 +11,7 @@ from tests.cluster.recovery.memory_log import TOPICS
 
 def decide(job, records):
     (shard,) = job.shards
-    for micro_batch in micro_batches(records, shard.problem, NOON):
+    for micro_batch in micro_batches(records, shard.problem):
         shard.process(0, micro_batch, stale_before=NOON - 60)
     shard.commit()
 

@@ -53,7 +53,7 @@ def test_version_1_opens_whole():
         1: (1, 0),
     }
     assert state.partition_states[0].holds.by_request == {
-        "open": (NOON + DAY + 600, 600, "open", (Item((SECOND,), 0, 2_000_000),))
+        "open": (NOON + DAY + 600, 600, "open", (Item((SECOND,), 0, 2_000_000),), False)
     }
     assert (state.reward, state.counters["requests"], state.counters["holds_expired"]) == (5, 5, 1)
     assert changelogs.entries("pulse") == [{"at": NOON + DAY, "running": True}]

@@ -74,8 +74,8 @@ def test_an_edit_of_one_resource_does_not_hold_up_the_days_of_the_others():
 def test_a_first_daily_cap_that_arrives_amid_a_parcel_applies_from_the_next():
     job = MemoryJob(problem({"a": 100}))
     durable = job.shards[0]
-    (early,) = micro_batches(job.send(0, bids(10, a=1)), durable.problem, NOON)
-    (late,) = micro_batches(job.send(0, bids(10, "r", a=1)), durable.problem, NOON)
+    (early,) = micro_batches(job.send(0, bids(10, a=1)), durable.problem)
+    (late,) = micro_batches(job.send(0, bids(10, "r", a=1)), durable.problem)
     job.apply(resource="a", daily_cap=3)
     durable.process(0, early)
     durable.process(0, late)

@@ -17,7 +17,7 @@ def decoded(*messages):
         value = write_message(message) if arrow else json.dumps(message).encode()
         headers = [CONTENT_TYPE] * arrow
         records.append(ConsumerRecord("t", 0, offset, int(NOON * 1000), None, value, headers))
-    return list(micro_batches(records, TIMED, NOON))
+    return list(micro_batches(records, TIMED))
 
 
 def table(amounts, **more):
@@ -42,12 +42,15 @@ def test_a_request_without_a_time_takes_its_records():
     assert [each.batch.time.tolist() for each in found] == [[NOON], [NOON], [NOON - 5]]
 
 
-def test_a_time_far_ahead_is_rejected_in_either_form():
-    (micro_batch,) = decoded(
-        bid("q", a=1) | {"time": NOON + 8 * DAY}, table([1], time=NOON + 8 * DAY)
-    )
-    assert micro_batch.batch.size == 0
-    assert ["too far after" in x.cause for x in micro_batch.rejections] == [True, True]
+def test_a_time_in_milliseconds_is_rejected_in_either_form():
+    found = decoded(bid("q", a=1) | {"time": NOON * 1000}, table([1], time=NOON * 1000))
+    assert [(x.batch.size, len(x.rejections)) for x in found] == [(0, 1), (0, 1)]
+
+
+def test_a_wrong_time_does_not_make_its_partition_wait():
+    days = (400, 0, 0, 400, 0)
+    (found,) = decoded(*(bid("q", a=1) | {"time": NOON + DAY * x} for x in days))
+    assert (found.batch.size, found.time) == (5, NOON)
 
 
 def test_a_request_to_explain_and_a_much_later_one_start_parcels():

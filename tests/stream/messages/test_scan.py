@@ -73,7 +73,7 @@ def test_scanning_changes_no_result(seed):
     for _ in range(300):
         values = [message(dice) for _ in range(20)]
         records = [ConsumerRecord("t", 0, at, SENT_MS, None, x, ()) for at, x in enumerate(values)]
-        (micro_batch,) = micro_batches(records, PROBLEM, NOON)
+        (micro_batch,) = micro_batches(records, PROBLEM)
         late = {x.record.offset for x in micro_batch.rejections if "too far after" in x.cause}
         wanted = {at: expected(value) for at, value in enumerate(values) if at not in late}
         assert found(micro_batch) == {at: x for at, x in wanted.items() if x is not None}
