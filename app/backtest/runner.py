@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterable
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Standing
 from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.algos.runtime.processor import IdReused, Processor
+from shadowprice.backtest.early_settlements import EarlySettlements
 from shadowprice.cluster.sharding.lockstep import Lockstep
 from shadowprice.stream.base.named_batch import NamedBatch, join
 from shadowprice.stream.files.events import Event, Events, TimedEdit, steady
@@ -72,8 +73,8 @@ class Runner:
         capped = (*decider.problem.periods, *periods)
         self._memory_s = min((period.late_s for period in capped), default=None)
         self._processor = Processor(decider)
-        self._offered: set[str] = set()  # the log's requests, if events may settle them
-        self._processor.holds.billing.was_offered = self._offered.__contains__
+        self._early = EarlySettlements()
+        self._processor.holds.billing.was_offered = self._early.offered.__contains__
         self._run = Run(decider.problem, decider.standing(), counters=self._processor.counters)
 
     def run(self, batches: Iterable[NamedBatch], write: Callable[[NamedBatch, Ints], None]) -> Run:
@@ -81,20 +82,23 @@ class Runner:
         run = self._run
         time = np.nan
         for named, times in steady(batches):
-            if self._events.remain and self._decider.problem.has_holds:
-                self._offered.update(named.ids.to_pylist())
             for begin, end in pairwise(self._cuts(times)):
                 part = named.slice(begin, end)
-                write(part, self._with_events(part, self._events.among(times[begin:end])))
+                write(part, self._with_events(part, self._due(part, times[begin:end])))
                 time = times[end - 1]
                 self._observe(time, bool(self._every and run.requests % self._every == 0))
-        self._with_events(join([]), self._events.rest())
+        self._with_events(join([]), chain(self._early.rest(), self._events.rest()))
         self._decider.finish()
         self._observe(time, self._every is not None)
         run.problem = self._decider.problem
         run.standing = self._decider.standing()
         run.unbilled = self._processor.unbilled
         return run
+
+    def _due(self, part: NamedBatch, times: Floats) -> Iterable[tuple[int, Event]]:
+        if self._decider.problem.has_holds and (self._events.remain or self._early):
+            return self._early.placed(part.ids.to_pylist(), self._events.among(times))
+        return self._events.among(times)
 
     def _cuts(self, times: Floats) -> list[int]:
         size = len(times)

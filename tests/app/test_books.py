@@ -1,5 +1,6 @@
 """Ordinary accidents that must lose no money: retries, late settlements, restarts and bad times."""
 
+import json
 import math
 import shutil
 import subprocess
@@ -8,7 +9,7 @@ from unittest import mock
 
 import pytest
 
-from shadowprice import Allocator, DurableAllocator, InputError, Problem
+from shadowprice import Allocator, DurableAllocator, InputError, Problem, replay
 from shadowprice.algos.core import holds
 from shadowprice.stream.messages.json import decode
 from tests.app.durable.test_durable import NOON, PLAIN, crash, unit
@@ -266,3 +267,13 @@ def test_a_folder_that_holds_milliseconds_opens_and_can_be_mended(tmp_path):
         assert one.decide(unit("before", time=NOON))["option"] is None
         one.set("x", start=NOON, end=NOON + DAY)
         assert one.decide(unit("after", time=NOON))["option"] == "a"
+
+
+def test_in_a_replay_a_settlement_dated_before_its_request_waits_for_it(tmp_path):
+    log = [request(f"q{at}", (1, {"a": 2}), time=NOON + 10 * at) for at in range(100)]
+    events = [{"settle": x["id"], "use": {"a": 1}, "time": x["time"] - 25} for x in log]
+    events.insert(0, {"settle": "stranger", "use": {"a": 7}, "time": NOON - 25})
+    (path := tmp_path / "events.jsonl").write_text("\n".join(map(json.dumps, events)))
+    filed = Problem({"a": {"budget": 101, "hold_seconds": 60}}, pacing="asap")
+    summary = replay(log, filed, events=path)
+    assert (summary["spend"], summary["unbilled"]) == ({"a": 100}, {"a": 7})

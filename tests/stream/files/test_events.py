@@ -28,3 +28,5 @@ def test_a_files_stray_times_give_way_and_its_gaps_stay(steady):
     wrong = times.copy()
     wrong[[0, 20, 70]] += 3e7, -3e7, 18_000
     assert np.abs(steady(wrong) - times).max() < 10
+    wrong[8:20:2] += 7200  # half of the times, for a while
+    assert np.abs(steady(wrong) - times).max() < 10
