@@ -74,8 +74,9 @@ class Allocator(BaseAllocator):
         >>> options = [{"id": "a", "reward": 2, "use": {"acme": 0.6}}]
         >>> allocator.decide({"id": "q1", "options": options})
         {'request': 'q1', 'option': 'a', 'reward': 2.0, 'use': {'acme': 0.6}}
-        >>> allocator.decide({"id": "q2", "options": options})
-        {'request': 'q2', 'option': None, 'reason': 'no_budget'}
+        >>> refused = allocator.decide({"id": "q2", "options": options})
+        >>> refused["option"], refused["reason"], refused["resource"], refused["limit"]
+        (None, 'no_budget', 'acme', 'budget')
         """
         message = convert_request("the request", request, self._zone)
         with self._lock:

@@ -11,6 +11,8 @@ from typing import Any, TypeVar, Unpack
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.runtime.view import user_name
+from shadowprice.algos.status.rows import status_in
 from shadowprice.dispatcher import Dispatcher
 from shadowprice.formatting import counted
 from shadowprice.problem import Problem, dialect_of, unwrap, warn_if_unpaced
@@ -182,6 +184,31 @@ class BaseAllocator(ABC):
         {'acme': 12.0}
         """
         self._send(edit_of(resource, adjustment_keys(amount, time, user, id)))
+
+    def status(self, resource: str | None = None, user: Id | None = None) -> dict[str, Any]:
+        """Say what is left of each limit, when it resets, and where spend is heading.
+
+        Args:
+            resource: Its name, to get only its row.
+            user: With one, the `caps` of each resource that has a `user_cap` include `user`.
+
+        Returns:
+            The job's counts and its `resources`, or one row of those. A row has `state`, `left`,
+            `caps`, the limit that `binds` and what is `available` under it, among its keys.
+
+        Raises:
+            InputError: The resource is unknown, or the user is not an id.
+
+        >>> allocator = Allocator(Problem({"acme": {"budget": 30, "daily_cap": 9}}))
+        >>> options = [{"id": "a", "reward": 2, "use": {"acme": 4}}]
+        >>> _ = allocator.decide({"id": 1, "time": "2026-03-02T09:00:00Z", "options": options})
+        >>> row = allocator.status("acme")
+        >>> row["left"], row["binds"], row["available"], row["caps"]["day"]["resets_at"]
+        (26.0, 'daily_cap', 5.0, '2026-03-03T00:00:00+00:00')
+        """
+        name = user_name(user)
+        view = self._look(lambda dispatcher: dispatcher.processor.view(wall.time(), name))
+        return status_in(view, resource)
 
     @property
     def reward(self) -> float:

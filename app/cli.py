@@ -154,7 +154,7 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("--shards", type=int, default=1, metavar="N", help="actors that share the partitions")
     add("--ray", metavar="ADDRESS", help="join this Ray cluster, which has a node on this host")
     add("--until-drained", action="store_true", help="stop once every request has its decision")
-    add("--metrics", metavar="[HOST:]PORT", help="serve /metrics and /health; HOST is loopback")
+    add("--metrics", metavar="[HOST:]PORT", help="serve the console, /metrics and /health")
     about = "consumer group that shows the offsets to monitoring tools, or '' (default: JOB)"
     add("--group", metavar="NAME", help=about)
     add("--skip-lost", action="store_true", help="go on past requests that retention has deleted")
@@ -174,6 +174,15 @@ def _serve(command: argparse.ArgumentParser) -> None:
     about = "a request's id gets the same decision for at least so long (default: 60)"
     add("--retry-seconds", type=float, metavar="SECONDS", help=about)
     add("--policy", metavar="NAME", help=POLICY_HELP)
+
+
+def _status(command: argparse.ArgumentParser) -> None:
+    _job(command, required=False)
+    add = command.add_argument
+    add("resource", nargs="?", metavar="RESOURCE", help="show only this one")
+    add("--user", metavar="ID", help="also show what this user has left")
+    add("--url", help="a server, in place of --job; its token is $SHADOWPRICE_TOKEN")
+    add("--state", metavar="DIR", help="a server's folder, in place of --job")
 
 
 def _move(command: argparse.ArgumentParser) -> None:
@@ -255,7 +264,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
     ),
     "move": ("begin a new Kafka job from a server's folder", _move, _partitions, _json, _job),
     "feed": ("send a log's requests to a job", _feed, _events, _partitions, _job, _log),
-    "status": ("show a job's spend, pace and lag, running or not", _json, _job),
+    "status": ("show what is left of each limit: of a job, a server or a folder", _status, _json),
     "set": (
         "edit a running job, and wait until every shard follows",
         _set,

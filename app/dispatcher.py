@@ -8,13 +8,14 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.batch import ANONYMOUS, Batch
+from shadowprice.algos.base.reasons import NO_BUDGET
 from shadowprice.algos.core.timekeeper import Timeline
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.runtime.local import Capture
 from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.algos.runtime.processor import Applied
 from shadowprice.stream.base.named_batch import NamedBatch
-from shadowprice.stream.messages.answers import decision, settlement, window_labels
+from shadowprice.stream.messages.answers import decision, obstacle, settlement, window_labels
 from shadowprice.stream.messages.batch_builder import BatchBuilder
 from shadowprice.stream.messages.json import Message, to_batch, to_settlement, user_of
 from shadowprice.stream.messages.types import Decision, Explanation, Settlement
@@ -42,6 +43,8 @@ class Dispatcher:
         if not math.isnan(time):
             timeline = processor.read_times(batch, lambda: [str(message.id)], wall)
             batch = timeline.batch
+        engine = processor.decider.engine
+        engine.want_refusals(1)
         option = processor.decide_quickly(batch)
         if option is None:
             processor.sample(self._builder.take(but_last=True))
@@ -51,7 +54,9 @@ class Dispatcher:
         answer: Any = decision(message, position)
         if timeline and len(timeline.clamped):
             time = answer["time"] = batch.time.item()
-        if problem.has_caps and option >= 0:
+        if option == NO_BUDGET:
+            answer |= obstacle(problem, engine.frame.refusals.item(0), time)
+        elif problem.has_caps and option >= 0:
             answer |= window_labels(problem, time)
         if message.explain:
             answer["explanation"] = processor.explain_latest(batch, option, _option_ids(message))

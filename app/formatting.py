@@ -15,6 +15,13 @@ def figure(value: float | None) -> str:
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
+def rough(value: float) -> str:
+    """A number to about three digits, but with all of its whole part."""
+    if math.isfinite(value):
+        value = round(value, 0) if abs(value) >= 100 else float(f"{value:.3g}")
+    return figure(value)
+
+
 def evenly(values: Iterable[float | None], digits: int = 2) -> Callable[[float | None], str]:
     """A format with the same decimals for a whole column, in which the least has some digits."""
     sizes = [abs(x) for x in values if x and math.isfinite(x)]

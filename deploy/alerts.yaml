@@ -87,3 +87,27 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.resource }} has spent {{ $value | humanizePercentage }} of its budget."
+
+      - alert: ShadowpriceCapNearlyReached
+        expr: shadowprice_cap_spend / (shadowprice_cap > 0) >= 0.8
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.resource }} has spent {{ $value | humanizePercentage }} of its cap
+            for this {{ $labels.period }}.
+
+      - alert: ShadowpriceFloorWillBeMissed
+        expr: shadowprice_projected / (shadowprice_floor > 0) < 0.98
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.resource }} is heading for {{ $value | humanizePercentage }} of its floor.
+            The console says why.
+
+      - alert: ShadowpriceUnbilledSpend
+        expr: increase(shadowprice_all_unbilled_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Settlements give amounts that cannot be billed. The console names the resources.

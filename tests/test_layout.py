@@ -17,6 +17,7 @@ ORDER = [
     "algos/core",
     "algos/policies",
     "algos/runtime",
+    "algos/status",
     "stream/base",
     "stream/kafka",
     "stream/tables",

@@ -21,6 +21,8 @@ RULE = np.dtype(
     align=True,
 )
 WINDOW = np.dtype([("key", "i8"), ("start", "f8"), ("end", "f8")])
+# What was in the way of a request: a kind of obstacle, and the time until which it is.
+REFUSAL = np.dtype([("resource", "i8"), ("kind", "i8"), ("until", "f8")])
 LOOP_STATE = np.dtype(
     [
         ("reward", "f8"),
@@ -34,6 +36,7 @@ LOOP_STATE = np.dtype(
         # One more than the position of a resource that there is something to say about, or 0.
         ("rounded", "i8"),  # rounding has raised its charges by over 1%
         ("anonymous", "i8"),  # it has a user cap, and was charged for a request with no user
+        ("refusals_wanted", "i8"),  # how many more of them are to be noted
         ("lag", "f8"),  # the job's requests between two exchanges of one shard
         ("stake", "f8"),  # the latest request's largest |reward|, if `relative`
         ("seed", "u8"),  # of the lots that break ties, so that shards draw different ones
@@ -59,6 +62,7 @@ class Frame(NamedTuple):
     charged: tuple[Records, ...]  # the same, but for the request's own time if that is astray
     users: UserTable
     surplus: Floats  # of each option of the latest request
+    refusals: Records
 
     def spend(self) -> Floats:
         """What each resource has spent or holds, in the user's units."""

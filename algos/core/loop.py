@@ -26,6 +26,7 @@ from shadowprice.algos.core.clock import tick
 from shadowprice.algos.core.fitting import charge, fits
 from shadowprice.algos.core.frame import Frame
 from shadowprice.algos.core.prefetch import CACHED_RESOURCES, prefetch_requests
+from shadowprice.algos.core.refusal import note_refusal
 from shadowprice.algos.core.user_table import arrive
 from shadowprice.algos.core.voting import is_set_back
 
@@ -93,6 +94,8 @@ def run(
                 charge(frame, batch.resource[use], batch.amount[use], time)
                 take(state, frame, batch.resource[use], batch.amount[use])
             loop.reward += reward
+        elif best == NO_BUDGET and loop.refusals_wanted:
+            note_refusal(frame, batch, done)
         learn(state, frame, reward)
         done += 1
     return done

@@ -6,6 +6,7 @@ steps, and broadcasts the prices.
 """
 
 import contextlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 from shadowprice.algos.base.arrays import Floats, Ints, Records, aligned
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.core.clock import requests_until
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.model.problem import ProblemSpec
 
@@ -47,6 +49,13 @@ class Broadcast(NamedTuple):
     resources: Ints
     cells: Floats  # a row for each resource, and a column for each of the policy's BROADCAST
     shared: Floats  # the policy's SHARED tables, whole
+
+
+class Offers(NamedTuple):
+    """By resource: the amount that it has been offered in flight, and when an edit added it."""
+
+    amount: Floats
+    since: Floats | float = -math.inf
 
 
 class Policy(ABC):
@@ -88,6 +97,15 @@ class Policy(ABC):
     @abstractmethod
     def prices(self, frame: Frame) -> Floats:
         """What one unit of each resource costs now."""
+
+    def expected_requests(self, frame: Frame, times: Floats) -> Floats:
+        """The forecast of the requests between now and each time: infinite while it has none."""
+        clock = frame.clock[0]
+        return np.array([requests_until(clock, time) for time in times.tolist()])
+
+    def offers(self, frame: Frame) -> Offers | None:
+        """What it has seen of each resource, if it keeps count."""
+        return None
 
     def decider(
         self, frame: Frame, batch: Batch, choice: Ints

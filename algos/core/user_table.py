@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Record, Records, mix
+from shadowprice.algos.base.arrays import Floats, Ints, Record, Records, mix
 from shadowprice.algos.base.batch import ANONYMOUS
 from shadowprice.algos.base.jit import either, inline, kernel
 from shadowprice.algos.core.prefetch import prefetch_line
@@ -85,14 +85,47 @@ def allows(table: UserTable, resource: int, charge: int, time: float) -> bool:
         elif table.uses[account.last].time < time + limit.span:
             break
         at = use.next
-    return bool(excess <= 0 or excess <= _credit(table, resource, time))
+    return bool(excess <= 0 or excess <= _credit(table, head.user, resource, time))
 
 
 @kernel
-def _credit(table: UserTable, resource: int, time: float) -> int:
-    """What the request's user was credited in the span up to a time."""
+def room_at(table: UserTable, resource: int, charge: int, time: float) -> float:
+    """When enough of the uses of the request's user will have passed for so much more, if ever."""
+    limit = table.limits[resource]
+    if limit.span == math.inf:
+        return math.inf
+    account = _account(table, table.head[0].user, resource)
+    excess = account.ticks + charge - limit.cap
+    at = account.first
+    while at and excess > 0:
+        use = table.uses[at]
+        excess -= use.ticks
+        time = max(time, use.time + limit.span)
+        at = use.next
+    earliest = max(table.head[0].now - limit.late, table.head[0].forgotten)
+    return max(time, earliest) if excess <= 0 else math.inf
+
+
+@kernel
+def used_by(table: UserTable, user: int, time: float, ticks: Ints, resets_at: Floats) -> None:
+    """By resource: what counts against a user's cap at a time, and when the oldest of it passes."""
+    for resource in range(len(table.limits)):
+        span = table.limits[resource].span
+        at = _account(table, user, resource).first
+        while at:
+            use = table.uses[at]
+            if use.ticks and (span == math.inf or abs(use.time - time) < span):
+                ticks[resource] += use.ticks
+                resets_at[resource] = min(resets_at[resource], use.time + span)
+            at = use.next
+        ticks[resource] -= _credit(table, user, resource, time)
+
+
+@kernel
+def _credit(table: UserTable, user: int, resource: int, time: float) -> int:
+    """What a user was credited in the span up to a time."""
     span = table.limits[resource].span
-    account = _account(table, credits_of(table.head[0].user), resource)
+    account = _account(table, credits_of(user), resource)
     if span == math.inf:
         return int(account.ticks)
     total = 0

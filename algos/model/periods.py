@@ -17,6 +17,7 @@ from shadowprice.algos.base.arrays import Floats, Ints
 LIFETIME = 0  # the key of the one window of a budget
 _CODE_BITS = 40
 _MINUTE_ZERO = 2**31  # keeps the keys of minutes before 1970 above 0
+_LAST_DATE_S = 6e10  # from 1970, either way
 _QUARTER = 900.0  # every zone's hours and clock changes begin on a quarter of an hour
 
 
@@ -128,6 +129,15 @@ def label(key: int, zone: tzinfo) -> str:
     if period in (MINUTE, HOUR):
         return datetime.fromtimestamp(bounds(key, zone)[0], zone).isoformat(timespec="minutes")
     return date.fromordinal(key % (1 << _CODE_BITS)).isoformat()[: 7 if period == MONTH else 10]
+
+
+@functools.lru_cache(256)
+def iso_time(seconds: float, zone: tzinfo) -> str | None:
+    """A time in ISO 8601, rounded up to a millisecond. None if it is too far off to write."""
+    if not abs(seconds) < _LAST_DATE_S:
+        return None
+    moment = datetime.fromtimestamp(math.ceil(1000 * seconds) / 1000, zone)
+    return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds")
 
 
 @functools.lru_cache(256)

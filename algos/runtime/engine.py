@@ -11,7 +11,7 @@ import numpy as np
 from shadowprice.algos.base.arrays import Flags, Floats, Indices, Ints, Records, aligned, grown
 from shadowprice.algos.base.batch import MAX_OPTIONS, Batch
 from shadowprice.algos.core.clock import CLOCK, RUNNING, UNSET, requests_until, set_back
-from shadowprice.algos.core.frame import LOOP_STATE, RULE, WINDOW, Frame
+from shadowprice.algos.core.frame import LOOP_STATE, REFUSAL, RULE, WINDOW, Frame
 from shadowprice.algos.core.ledger import BOOK, Ledger
 from shadowprice.algos.core.loop import is_open
 from shadowprice.algos.core.policy import Arrays
@@ -66,6 +66,7 @@ class Engine:
         # These are read after each request, and a memoryview is quicker than a record.
         self._rounded = loop["rounded"].data
         self._anonymous = loop["anonymous"].data
+        self._refusals_wanted = loop["refusals_wanted"].data
         self.loop["is_shard"] = is_shard
         self.loop["stop_requests"] = self.loop["stop_time"] = math.inf
         self.loop["window_requests"] = math.inf
@@ -81,6 +82,7 @@ class Engine:
             charged=_NO_BOOKS,
             users=self.users.table,
             surplus=np.zeros(MAX_OPTIONS),
+            refusals=np.zeros(1, REFUSAL),
         )
         self._wire()
 
@@ -201,6 +203,16 @@ class Engine:
         count = self.policy.decide(self.frame, batch, choice)
         self.warn()
         return count
+
+    def want_refusals(self, most: int) -> None:
+        """Have the loop note what is in the way of the next so many requests that nothing fits."""
+        if most > len(self.frame.refusals):
+            self.frame = self.frame._replace(refusals=np.zeros(most, REFUSAL))
+        self._refusals_wanted[0] = most
+
+    def refusals(self, most: int) -> Records:
+        """Those that have been noted since `want_refusals` was given this number, in order."""
+        return self.frame.refusals[self._refusals_wanted[0] : most][::-1]
 
     def warn(self) -> None:
         """Say, once for each kind, what the loop has noticed."""

@@ -3,38 +3,24 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Ints, Record
+from shadowprice.algos.base.arrays import Floats, Ints
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.counters import Counters
 from shadowprice.algos.core.ledger import ticks
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.edits import Change, Moment
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.refiling import carry_over
-from shadowprice.algos.runtime.engine import Standing
 from shadowprice.algos.runtime.explanation import explain
 from shadowprice.algos.runtime.local import Capture, LocalAllocator
 from shadowprice.algos.runtime.processor import Processor, Receipt
-
-
-class View(NamedTuple):
-    """Copies, so that decisions go on while they are put into words."""
-
-    problem: ProblemSpec
-    standing: Standing
-    clock: Record
-    counters: Counters
-    reward: float
-    unbilled: dict[str, float]
-    programs: dict[str, int]
-    revision: int
-    clock_source: str
+from shadowprice.algos.runtime.prospects import Prospects
+from shadowprice.algos.runtime.view import UserSpend, View
 
 
 class LocalProcessor(Processor[LocalAllocator]):
@@ -187,25 +173,27 @@ class LocalProcessor(Processor[LocalAllocator]):
     def _named(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.problem.names, values.tolist(), strict=True))
 
-    def view(self, wall: float | None = None) -> View:
-        """How it stands. A live job's clock is shown at `wall`, if that is given."""
+    def view(self, wall: float, user: str | None = None) -> View:
+        """How it stands, and perhaps one user. A live job's clock is shown at `wall`."""
         local = self.decider
-        clock = local.engine.clock.copy()
-        if wall is not None and self.clock_source == "live":
-            clock["now"] = wall
-        else:
-            clock["now"] = max(self.now, self.timekeeper.latest)
+        engine = local.engine
+        now = self.shown_time(wall)
         counters = self.counters.copy()
         counters["requests"] = self.requests
-        counters["skipped_options"] = int(local.engine.loop["skipped"])
+        counters["skipped_options"] = int(engine.loop["skipped"])
         return View(
             problem=local.shared_problem(),
-            standing=local.standing(),
-            clock=clock,
+            standing=local.standing()._replace(now=now),
+            prospects=Prospects.of(engine),
             counters=counters,
             reward=self.reward,
             unbilled=self.unbilled,
             programs=dict(local.programs),
             revision=self.revision,
             clock_source=self.clock_source,
+            user=None if user is None else UserSpend.of(self.problem, engine.users, user, now),
         )
+
+    def shown_time(self, wall: float) -> float:
+        """The present, as far as the job knows one."""
+        return wall if self.clock_source == "live" else max(self.now, self.timekeeper.latest)

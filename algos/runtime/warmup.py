@@ -57,7 +57,7 @@ def warm_processor(policy: str, requests: int = REQUESTS) -> None:
         refund = {"resource": "capped", "adjust": -1, "user": "warming"}
         processor.edit(Edit.parse("warming", refund), 0.0)
     processor.explain(small_request(processor.problem, requests), processor.problem.names)
-    processor.view()
+    processor.view(0.0, user="warming")
     processor.capture()
 
 

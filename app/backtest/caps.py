@@ -9,9 +9,8 @@ import numpy as np
 from shadowprice.algos.base.arrays import Floats, Ints
 from shadowprice.algos.model.periods import Period, period_of
 from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.status.figures import FULL
 
-# A limit counts as used up from this share on: whole requests seldom fill one exactly.
-FULL = 0.99
 # Sums of floats may pass a limit that the exact amounts only reach.
 NOISE = 1 + 1e-9
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from shadowprice.formatting import figure, share
+from shadowprice.formatting import figure, rough, share
 
 COLOURS = ("#2563eb", "#e8710a", "#0d9488", "#c026d3", "#a16207")
 OTHERS = "#c5ccd8"
@@ -26,6 +26,7 @@ class Cell(NamedTuple):
     style: str = ""  # "good", "bad" or "words", which wraps
     note: str = ""  # in small print
     colour: str = ""  # of a dot before it, as in a chart
+    link: str = ""  # a relative address
 
 
 class Bar(NamedTuple):
@@ -40,7 +41,6 @@ class Table(NamedTuple):
     """Columns by heading, the first of which names the rows. A blank heading is not shown."""
 
     columns: Mapping[str, Sequence[str | Cell | Bar]]
-    more: int = 0  # rows that were left out
 
     @property
     def rows(self) -> list[tuple[str | Cell | Bar, ...]]:
@@ -76,7 +76,8 @@ def _environment(package: str) -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": figure, "share": share, "count": "{:,}".format}
+    environment.filters |= {"figure": figure, "rough": rough, "share": share}
+    environment.filters["count"] = "{:,}".format
     environment.globals["ROWS"] = ROWS
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shadowprice.algos.model.resource import Resource
-from shadowprice.backtest.caps import FULL
+from shadowprice.algos.status.figures import FULL
 from shadowprice.backtest.page import COLOURS, ROWS, Bar, Cell, Table
 from shadowprice.backtest.served import gain_rows, limit_words
 from shadowprice.backtest.summary import Results, at_cap, ratio, reported_rows, shortfalls

@@ -92,9 +92,9 @@ class AsyncClient:
         """Add to a resource's spend. See `Client.adjust`."""
         await self._make(calls.edit(resource, adjustment_keys(amount, time, user, id)))
 
-    async def status(self) -> dict[str, Any]:
-        """What `GET /status` gives. Each of the properties makes that call too."""
-        return await self._make(calls.STATUS)
+    async def status(self, resource: str | None = None, user: Id | None = None) -> dict[str, Any]:
+        """What is left of each limit, as `Client.status` says."""
+        return await self._make(calls.status(resource, user))
 
     @property
     def reward(self) -> Awaitable[float]:

@@ -153,9 +153,17 @@ class Client:
         """
         self._make(calls.edit(resource, adjustment_keys(amount, time, user, id)))
 
-    def status(self) -> dict[str, Any]:
-        """What `GET /status` gives. Each of the properties makes that call too."""
-        return self._make(calls.STATUS)
+    def status(self, resource: str | None = None, user: Id | None = None) -> dict[str, Any]:
+        """Say what is left of each limit, when it resets, and where spend is heading.
+
+        Args:
+            resource: Its name, to get only its row.
+            user: With one, the `caps` of each resource that has a `user_cap` include `user`.
+
+        Returns:
+            What `GET /status` gives. Each of the properties makes that call too.
+        """
+        return self._make(calls.status(resource, user))
 
     @property
     def reward(self) -> float:

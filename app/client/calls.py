@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from operator import itemgetter
 from typing import Any, Generic, NamedTuple, NotRequired, TypedDict, TypeVar
+from urllib.parse import urlencode
 from zoneinfo import ZoneInfo
 
 from shadowprice.algos.base.errors import InputError
@@ -103,7 +104,16 @@ def budgets_in(path: object, reading: Reading, timezone: str) -> Mapping[str, An
     return keys_by_resource(path, reading, ZoneInfo(timezone))
 
 
-STATUS: Call[dict[str, Any]] = Call("/status", None, dict)
+def status(resource: str | None, user: Id | None) -> Call[dict[str, Any]]:
+    """The status, or one resource's row. A path could not carry a name such as `..`."""
+    asked = native("the status", {"resource": resource, "user": user})
+    for key, value in asked.items():
+        if type(value) not in (str, int, type(None)):
+            raise InputError(f"the status: {key} must be text or a whole number")
+    query = urlencode({k: x for k, x in asked.items() if x is not None}, errors="surrogatepass")
+    return Call(f"/status?{query}" if query else "/status", None, dict)
+
+
 TIMEZONE: Call[str] = Call("/status", None, itemgetter("timezone"))
 REWARD: Call[float] = Call("/status", None, itemgetter("reward"))
 UNBILLED: Call[dict[str, float]] = Call("/status", None, itemgetter("unbilled"))

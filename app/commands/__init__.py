@@ -3,7 +3,7 @@
 import argparse
 import json
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from shadowprice.algos.base import validation
@@ -20,6 +20,15 @@ def show(
 ) -> None:
     """Print a result as JSON or for people, as the options ask."""
     print(json.dumps(result, allow_nan=False) if options.json else text(result))
+
+
+def one_source(options: argparse.Namespace, flags: Collection[str]) -> str:
+    """Which of these flags was given. Raises InputError unless it is exactly one."""
+    given = [flag for flag in flags if getattr(options, flag) is not None]
+    if len(given) != 1:
+        listed = ", ".join(f"--{flag}" for flag in flags)
+        raise InputError(f"{options.command}: give exactly one of {listed}")
+    return given[0]
 
 
 def store_of(options: argparse.Namespace) -> "KafkaStore":

@@ -104,7 +104,7 @@ def _stream(store: KafkaStore, problem: ProblemSpec, day: NamedBatch) -> Run:
 
     def watch(snapshot: "Snapshot") -> None:
         snapshots[:] = [snapshot]
-        if (standing := snapshot.standing) and (count := standing.requests):
+        if snapshot.figures and (count := (standing := snapshot.figures.standing).requests):
             time = day.batch.time[min(count, REQUESTS) - 1]
             trace[count] = TracePoint(count, time, snapshot.reward, standing.spend, standing.prices)
 
@@ -112,6 +112,7 @@ def _stream(store: KafkaStore, problem: ProblemSpec, day: NamedBatch) -> Run:
         raise KeyboardInterrupt
     audit = audit_of(store)
     last = snapshots[0]
-    if not audit["clean"] or audit["decisions"] != REQUESTS or last.standing is None:
+    if not audit["clean"] or audit["decisions"] != REQUESTS or last.figures is None:
         raise Failure(f"the audit of {audit['decisions']:,} decisions found: {audit['findings']}")
-    return Run(problem, last.standing, REQUESTS, audit["reward"], trace=list(trace.values()))
+    standing = last.figures.standing
+    return Run(problem, standing, REQUESTS, audit["reward"], trace=list(trace.values()))

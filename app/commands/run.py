@@ -16,7 +16,8 @@ from shadowprice.file_options import from_arguments
 from shadowprice.formatting import counts_text, figure
 from shadowprice.job.metrics import Monitor, exposed
 from shadowprice.job.serve import Service, serve
-from shadowprice.job.status import as_text, status_of
+from shadowprice.job.status import status_of
+from shadowprice.monitoring.status_text import as_text
 from shadowprice.problem import load_problem, warn_if_unpaced
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def main(options: argparse.Namespace) -> None:
         max_age_s=validation.number("run", "--max-age", max_age, 0.001, infinite=True),
         group=options.group,
     )
-    monitor = Monitor()
+    monitor = Monitor(store.topics.job)
     progress_log = _ProgressLog()
 
     def watch(snapshot: "Snapshot") -> None:

@@ -35,6 +35,16 @@ def acquire(folder: Path) -> int:
     return descriptor
 
 
+def is_held(folder: Path) -> bool:
+    """Whether a process has the folder. The look may turn away one that is just starting."""
+    try:
+        with (folder / "lock").open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 def release(descriptor: int) -> None:
     """Let another process have the folder."""
     _held.remove(descriptor)

@@ -26,6 +26,7 @@ from shadowprice.durable.facts import Decided, Edited, Expired, Fact, Settled
 from shadowprice.durable.folder import Folder
 from shadowprice.durable.moved import require_unmoved
 from shadowprice.durable.state import State
+from shadowprice.durable.trace_file import read_trace
 from shadowprice.stream.base.serialization import pack
 
 log = logging.getLogger(__name__)
@@ -69,6 +70,7 @@ def restored(folder: Folder, retry_seconds: float) -> tuple[State, int]:
     """The state, and the number of the last commit."""
     state = State(load_allocator(folder.snapshot_path(folder.snapshot)), retry_seconds)
     state.load(folder.note("state"))
+    state.trace = read_trace(folder.path)
     last = folder.snapshot
     unsaved = []
     for number, time, content in folder.commits():

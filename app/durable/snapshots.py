@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.runtime.local import Capture
+from shadowprice.algos.runtime.trace import Trace
 from shadowprice.durable.folder import Folder
 from shadowprice.durable.state import State
+from shadowprice.durable.trace_file import write_trace
 from shadowprice.stream.base.daemon_thread import in_daemon_thread
 
 log = logging.getLogger(__name__)
@@ -30,6 +32,7 @@ _REST = 30.0
 class Copy(NamedTuple):
     captured: Capture
     notes: dict[str, Any]
+    trace: Trace
 
 
 class Snapshots:
@@ -40,6 +43,7 @@ class Snapshots:
         self._writing: Future[tuple[int, dict[str, Any]]] | None = None
         self._began_at = time.monotonic()
         self._not_before = -math.inf
+        self._trace: Trace | None = None  # as last written
 
     def copy_if_due(self, state: State) -> Copy | None:
         """With the state's lock held, and all of its facts in commits."""
@@ -82,9 +86,12 @@ class Snapshots:
     def _write(self, copy: Copy, number: int) -> tuple[int, dict[str, Any]]:
         began = time.thread_time()
         self._folder.write_snapshot(number, copy.captured)
+        if copy.trace is not self._trace:
+            write_trace(self._folder.snapshot_path(number).parent, copy.trace)
+            self._trace = copy.trace
         self._not_before = time.monotonic() + max(_REST_S, _REST * (time.thread_time() - began))
         return number, copy.notes
 
 
 def _copy(state: State) -> Copy:
-    return Copy(state.dispatcher.capture(), {"state": state.stored()})
+    return Copy(state.dispatcher.capture(), {"state": state.stored()}, state.trace)

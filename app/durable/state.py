@@ -1,5 +1,6 @@
 """What a durable allocator has in memory. Each change leaves a fact, for the next commit."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,8 +8,10 @@ import msgspec
 
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.model.edit import Edit
-from shadowprice.algos.runtime.local_processor import LocalProcessor, View
+from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.algos.runtime.processor import Receipt
+from shadowprice.algos.runtime.trace import Point, Trace
+from shadowprice.algos.runtime.view import View
 from shadowprice.dispatcher import Dispatcher
 from shadowprice.durable.facts import Decided, Edited, Expired, Fact, Settled, encode
 from shadowprice.durable.retries import RetryWindow
@@ -29,6 +32,7 @@ class State:
         self.new_receipts: list[Receipt] = []  # that the folder has yet to get
         self.unsaved = 0  # facts that no snapshot covers
         self.retries = 0
+        self.trace = Trace()
         processor.on_outcomes = lambda outcomes: self.window.revoke(unpaid(outcomes))
 
     def stored(self) -> dict[str, Any]:
@@ -43,9 +47,18 @@ class State:
         self.processor.counters.update(stored["counters"])
         self.processor.revision = stored["revision"]
 
-    def view(self, now: float) -> View:
-        """How it stands."""
-        return self.processor.view(now)
+    def view(self, now: float, user: str | None = None) -> View:
+        """How it stands, and perhaps one user."""
+        return self.processor.view(now, user)._replace(trace=self.trace)
+
+    def extend_trace(self, now: float) -> None:
+        """Add a point if one is due. A job that has no time of its own goes by the wall clock."""
+        processor = self.processor
+        shown = processor.shown_time(now)
+        time = shown if math.isfinite(shown) else now
+        if self.trace.is_due(time, processor.requests):
+            point = Point.of(time, processor.decider.standing())
+            self.trace = self.trace.with_names(processor.problem.names).with_point(point)
 
     def decide(self, requests: Sequence[Message], now: float) -> list[bytes]:
         """Each decision as JSON. A retry gets the one that it got before, if that still stands."""

@@ -152,6 +152,7 @@ class Store:
             commit = None
             self._turned_at = time.monotonic()
             state.expire(now)
+            state.extend_trace(now)
             if state.facts:
                 commit = Commit(self._number + 1, now, facts.encode(state.facts))
                 first = state.window.seal(commit.number, now, len(state.facts), len(commit.facts))

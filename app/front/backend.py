@@ -80,9 +80,9 @@ class JobBackend:
         self._link.close()
         self._follower.close()
 
-    def overview(self) -> Overview:
+    def overview(self, user: str | None = None) -> Overview:
         stored, bounds = self._follower.stored()
-        view = stored.view()
+        view = stored.view(user)
         about = "Messages that this front has sent, and the job has yet to answer"
         waiting = GaugeMetricFamily("shadowprice_front_waiting", about, self._link.waiting)
         return Overview(view, stored.own_status(bounds), view.counters["retries"], [waiting])

@@ -1,21 +1,23 @@
-"""Prometheus metrics and a health check for a running job."""
+"""The console, Prometheus metrics and health checks of a running job."""
 
 import contextlib
 import io
-import math
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from http.server import ThreadingHTTPServer
-from types import MappingProxyType
 from typing import TYPE_CHECKING
+from urllib.parse import parse_qsl
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from shadowprice.algos.base.errors import Failure, InputError
+from shadowprice.algos.core.counters import Counters
+from shadowprice.algos.runtime.view import View
+from shadowprice.monitoring.console import HEADERS, Host, console_page
 from shadowprice.monitoring.metrics import (
     decision_metrics,
     health_answer,
@@ -36,7 +38,8 @@ _STALE_S = 10.0
 class Monitor(Collector):
     """Keeps the driver's latest snapshot, and answers from it."""
 
-    def __init__(self) -> None:
+    def __init__(self, job: str = "a job") -> None:
+        self._job = job
         self.snapshot: Snapshot | None = None
         self._watched_at = time.monotonic()
 
@@ -59,10 +62,35 @@ class Monitor(Collector):
         if snapshot := self.snapshot:
             yield from decision_metrics(snapshot.counters, snapshot.reward, snapshot.programs)
             yield from _cluster_metrics(snapshot)
-            problem = snapshot.problem
-            standing = snapshot.standing
-            now = standing.now if standing else math.nan
-            yield from resource_metrics(problem, standing, snapshot.unbilled, now)
+        if view := self._view():
+            yield from resource_metrics(view)
+
+    def page(self, asked: Mapping[str, str]) -> str | None:
+        """The console, once the dual has heard from every shard."""
+        snapshot = self.snapshot
+        view = self._view()
+        if not (snapshot and view):
+            return None
+        trouble = None if self.healthy() else "see its log"
+        return console_page(view, Host(self._job, trouble, sum(snapshot.lag.values())), asked)
+
+    def _view(self) -> View | None:
+        snapshot = self.snapshot
+        if not (snapshot and snapshot.figures):
+            return None
+        problem, standing, prospects = snapshot.figures
+        return View(
+            problem=problem,
+            standing=standing._replace(now=time.time()) if snapshot.live else standing,
+            prospects=prospects,
+            counters=Counters(snapshot.counters),
+            reward=snapshot.reward,
+            unbilled=dict(snapshot.unbilled),
+            programs=snapshot.programs,
+            revision=snapshot.revision,
+            clock_source="live" if snapshot.live else "requests",
+            trace=snapshot.trace,
+        )
 
 
 def _cluster_metrics(snapshot: "Snapshot") -> Iterator[Metric]:
@@ -86,17 +114,35 @@ def _cluster_metrics(snapshot: "Snapshot") -> Iterator[Metric]:
 
 class _Handler(MetricsHandler):
     timeout = 10
-    checks: Mapping[str, Callable[[], bool]]
+    monitor: Monitor
 
     def do_GET(self) -> None:
-        path = self.path.partition("?")[0]
+        path, _, query = self.path.partition("?")
+        checks = {"/health": self.monitor.healthy, "/live": self.monitor.alive}
         if path == "/metrics":
-            return super().do_GET()
-        if path not in self.checks:
-            return self.send_error(404)
-        code, body = health_answer(self.checks[path]())
+            super().do_GET()
+        elif path == "/":
+            self._console(dict(parse_qsl(query)))
+        elif path in checks:
+            self._answer(*health_answer(checks[path]()))
+        else:
+            self.send_error(404)
+
+    def _console(self, asked: Mapping[str, str]) -> None:
+        try:
+            page = self.monitor.page(asked)
+        except InputError as error:
+            self._answer(400, f"{error}\n".encode())
+            return
+        if page is None:
+            self._answer(503, b"the job is starting\n")
+        else:
+            self._answer(200, page.encode(), "text/html")
+
+    def _answer(self, code: int, body: bytes, kind: str = "text/plain") -> None:
         self.send_response(code)
-        self.send_header("Content-Type", "text/plain")
+        for name, value in {**HEADERS, "content-type": f"{kind}; charset=utf-8"}.items():
+            self.send_header(name, value)
         self.end_headers()
         self.wfile.write(body)
 
@@ -111,7 +157,7 @@ class _Handler(MetricsHandler):
 
 @contextlib.contextmanager
 def exposed(monitor: Monitor, address: str) -> Iterator[None]:
-    """Serve /metrics, /health and /live at `[HOST:]PORT`. An IPv6 host may be in brackets."""
+    """Serve the console, the metrics and the checks at `[HOST:]PORT` or `[IPV6]:PORT`."""
     host, _, port = address.rpartition(":")
     host = host.removeprefix("[").removesuffix("]") or "127.0.0.1"
     if not port.isdecimal() or not 0 < int(port) < 65_536 or host == ":":
@@ -121,7 +167,8 @@ def exposed(monitor: Monitor, address: str) -> Iterator[None]:
 
     class Handler(_Handler):
         registry = ours
-        checks = MappingProxyType({"/health": monitor.healthy, "/live": monitor.alive})
+
+    Handler.monitor = monitor
 
     class Server(ThreadingHTTPServer):
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -76,7 +76,7 @@ def _entries(
     """The first snapshot of each changelog."""
     captured = processor.capture()
     problem = processor.problem
-    view = processor.view()
+    view = processor.view(math.nan)
     job = JobState(filed, problem.stored(), shards=1, writers=1, revision=view.revision)
     shard = ShardState(
         memory=captured["memory"],

@@ -4,11 +4,16 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from shadowprice.algos.core.users import Users
 from shadowprice.algos.runtime.engine import Engine
-from shadowprice.algos.runtime.local_processor import View
+from shadowprice.algos.runtime.prospects import Prospects
+from shadowprice.algos.runtime.view import UserSpend, View
 from shadowprice.cluster.recovery.coordinator import usable_prices
 from shadowprice.cluster.recovery.job_state import JobState
 from shadowprice.cluster.recovery.shard_state import ShardState
+from shadowprice.cluster.recovery.trace_log import read_trace
 from shadowprice.stream.kafka.changelog import Changelogs
 from shadowprice.stream.kafka.topics import Topics
 
@@ -28,24 +33,38 @@ class StoredJob:
         self._pulse = last_pulse(changelogs)
         self.job = JobState.require(changelogs, topics)
         self.state = ShardState.total(changelogs, self.job.shards)
+        self._trace = read_trace(changelogs)
         problem = self.job.problem
         saved = next(iter(changelogs.entries("prices")), None)
         learned = usable_prices(saved, problem) if saved else None
         self.engine = Engine.from_totals(problem, self.state.books, self.state.decided, learned)
 
-    def view(self) -> View:
-        """How it stands."""
+    def view(self, user: str | None = None) -> View:
+        """How it stands, and perhaps one user. A live job's clock is shown at this machine's."""
+        source = self.state.clock_source(self.job.problem)
+        standing = self.engine.standing()
+        keepers = (each.timekeeper.now for each in self.state.partition_states.values())
+        now = time.time() if source == "live" else max([standing.now, *keepers])
         return View(
             problem=self.job.problem,
-            standing=self.engine.standing(),
-            clock=self.engine.clock.copy(),
+            standing=standing._replace(now=now),
+            prospects=Prospects.of(self.engine),
             counters=self.state.counters.copy(),
             reward=self.state.reward,
             unbilled=dict(self.state.unbilled),
             programs={},
             revision=self.job.revision,
-            clock_source=self.state.clock_source(self.job.problem),
+            clock_source=source,
+            trace=self._trace,
+            user=None if user is None else self._spend_of(user, now),
         )
+
+    def _spend_of(self, user: str, now: float) -> UserSpend:
+        """Only a producer knows a user's partition, so the one that has counted most is taken."""
+        counts = [each.users for each in self.state.partition_states.values()] or [Users()]
+        table = np.array([UserSpend.of(self.job.problem, users, user, now) for users in counts])
+        most = table[:, :1].argmax(axis=0)
+        return UserSpend(*np.take_along_axis(table, most[None], axis=0)[0])
 
     def own_status(self, bounds: Mapping[int, tuple[int, int]]) -> dict[str, Any]:
         """The keys of its status that a view does not give, given the bounds of its requests."""

@@ -1,1 +1,1 @@
-"""The metrics, health checks and status that a Kafka job and a server share."""
+"""The metrics, health checks and console that a Kafka job and a server share."""

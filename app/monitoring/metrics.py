@@ -3,15 +3,16 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
+from itertools import islice, product, zip_longest
 
+import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from shadowprice.algos.base import reasons
+from shadowprice.algos.base.arrays import Floats
 from shadowprice.algos.core import settlement
-from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.runtime.engine import Standing
-from shadowprice.monitoring.status import open_windows
+from shadowprice.algos.runtime.view import View
+from shadowprice.algos.status.figures import CONCERNS, TOO_EARLY, Figures
 
 MOST_RESOURCES = 200
 _RESULTS = ("chosen", *reasons.NAMES.values())
@@ -55,38 +56,61 @@ def decision_metrics(
     yield GaugeMetricFamily("shadowprice_reward", "Reward of the committed decisions", reward)
 
 
-def resource_metrics(
-    problem: ProblemSpec, standing: Standing | None, unbilled: Mapping[str, float], now: float
-) -> Iterator[Metric]:
-    """Only the first resources have series of their own, so that the labels are bounded."""
+def resource_metrics(view: View) -> Iterator[Metric]:
+    """Only the resources that matter most have series of their own, so that labels are bounded."""
     gauge = GaugeMetricFamily
-    live = [(at, each) for at, each in enumerate(problem.resources) if not each.removed]
-    yield gauge("shadowprice_resources", "Resources in the problem", len(live))
-    shown = live[:MOST_RESOURCES]
-    budgets = ((each.name, each.budget) for _, each in shown if math.isfinite(each.budget))
-    yield labelled(gauge, "budget", "Lifetime budget", "resource", budgets)
-    lost = islice(unbilled.items(), MOST_RESOURCES)
-    yield labelled(CounterMetricFamily, "unbilled", "Settled but not billed", "resource", lost)
-    if not standing:
-        return
-    # The standing may be from before a resource was added.
-    shown = [(at, each) for at, each in shown if at < len(standing.spend)]
+    figures = Figures(view)
+    names = view.problem.names
+    shown = most_watched(figures)
+
+    def series(values: Floats, positions: Iterable[int] = shown) -> list[tuple[str, float]]:
+        return [(names[at], values[at]) for at in positions if math.isfinite(values[at])]
+
+    yield gauge("shadowprice_resources", "Resources in the problem", len(figures.live))
+    concerns = figures.concern[figures.live]
+    counts = ((name, int((concerns == name).sum())) for name in CONCERNS)
+    yield labelled(gauge, "attention", "Resources that need attention", "concern", counts)
+    projected = np.where(figures.elapsed >= TOO_EARLY, figures.projection.expected, math.nan)
     for name, about, values in (
-        ("spend", "Spent or held", standing.spend),
-        ("held", "Held until settled", standing.held),
-        ("price", "Reward that one unit must earn", standing.prices),
+        ("budget", "Lifetime budget", figures.budget.most),
+        ("spend", "Spent or held", figures.spend),
+        ("held", "Held until settled", view.standing.held),
+        ("price", "Reward that one unit must earn", view.standing.prices),
+        ("floor", "The least to spend", np.where(figures.floor > 0, figures.floor, math.nan)),
+        ("projected", "Spend expected at the end", projected),
     ):
-        yield labelled(gauge, name, about, "resource", ((x.name, values[at]) for at, x in shown))
+        yield labelled(gauge, name, about, "resource", series(values))
+    unbilled = np.where(figures.unbilled > 0, figures.unbilled, math.nan)
+    lost = series(unbilled, np.argsort(-unbilled)[:MOST_RESOURCES].tolist())
+    yield labelled(CounterMetricFamily, "unbilled", "Settled but not billed", "resource", lost)
+    total = float(figures.unbilled.sum())
+    yield CounterMetricFamily("shadowprice_all_unbilled", "The same, of all resources", total)
+    yield from _cap_metrics(figures, shown)
+
+
+def most_watched(figures: Figures) -> list[int]:
+    """In turn, the fullest cap, the floor furthest behind and the fullest budget. Then any."""
+    live = figures.live
+    going = figures.state[live] != "ended"
+    rankings = []
+    for urgency in (figures.cap_used, 1 / figures.floor_share.clip(1e-9), figures.budget.used):
+        known = live[going & (urgency[live] > 0)]
+        rankings.append(known[np.argsort(-urgency[known], kind="stable")][:MOST_RESOURCES].tolist())
+    in_turn = (at for turn in zip_longest(*rankings) for at in turn if at is not None)
+    return sorted(
+        islice(dict.fromkeys([*in_turn, *live[:MOST_RESOURCES].tolist()]), MOST_RESOURCES)
+    )
+
+
+def _cap_metrics(figures: Figures, shown: list[int]) -> Iterator[Metric]:
+    gauge = GaugeMetricFamily
     labels = ["resource", "period"]
-    windows = open_windows(problem, standing, now)
     caps = gauge("shadowprice_cap", "The most to spend in one period", labels=labels)
     spend = gauge("shadowprice_cap_spend", "Spent or held in the open period", labels=labels)
-    for period in problem.periods:
-        spent = standing.windows.get(windows.get(period, -1))
-        for at, each in shown:
-            if (cap := getattr(each, period.key)) < math.inf:
-                caps.add_metric([each.name, period.name], cap)
-                spend.add_metric([each.name, period.name], 0 if spent is None else spent[at])
+    for cap, at in product(reversed(figures.caps), shown):
+        if cap.most[at] < math.inf:
+            caps.add_metric([figures.problem.names[at], cap.name], cap.most[at])
+            spend.add_metric([figures.problem.names[at], cap.name], cap.spend[at])
     yield from (caps, spend)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from prometheus_client.core import Metric
 
 from shadowprice.algos.model.edit import Edit
-from shadowprice.algos.runtime.local_processor import View
+from shadowprice.algos.runtime.view import View
 from shadowprice.stream.messages.json import Message
 from shadowprice.stream.messages.types import Ack, Explanation
 
@@ -41,8 +41,8 @@ class Backend(Protocol):
     def alive(self) -> bool:
         """False if only a restart would help."""
 
-    def overview(self) -> Overview:
-        """It includes every call that has been answered."""
+    def overview(self, user: str | None = None) -> Overview:
+        """It includes every call that has been answered, and perhaps one user's counts."""
 
     async def decide(self, requests: Sequence[Message]) -> list[bytes]:
         """Each request's decision, as JSON."""

@@ -41,9 +41,9 @@ class FolderBackend:
     def alive(self) -> bool:
         return self._store.alive()
 
-    def overview(self) -> Overview:
+    def overview(self, user: str | None = None) -> Overview:
         store = self._store
-        view, retries = store.read(lambda state: (state.view(time.time()), state.retries))
+        view, retries = store.read(lambda state: (state.view(time.time(), user), state.retries))
         status = {"job": store.path.resolve().name, "running": True}
         commits = CounterMetricFamily("shadowprice_commits", "Writes to the disk", store.commits)
         return Overview(view, status, retries, [commits])

@@ -45,12 +45,19 @@ _POSTS = {
     ),
 }
 _GETS = {
-    "/": ("The status, as a page", "text/html"),
+    "/": ("The console", "text/html"),
     "/status": ("Each resource's spend, pace and price", JSON),
+    "/status/{resource}": ("One resource's row of the status", JSON),
     "/metrics": ("Prometheus metrics", "text/plain"),
     "/health": ("200 while commits succeed, and else 503", "text/plain"),
     "/live": ("200 unless the process needs a restart", "text/plain"),
     "/openapi.json": ("This description", JSON),
+}
+_TEXT = {"schema": {"type": "string"}}
+_USER = {"name": "user", "in": "query", "description": "Whose caps to include", **_TEXT}
+_PARAMETERS = {
+    "/status": [_USER, {"name": "resource", "in": "query", "description": "Only its row", **_TEXT}],
+    "/status/{resource}": [_USER, {"name": "resource", "in": "path", "required": True, **_TEXT}],
 }
 
 
@@ -93,7 +100,8 @@ def _get(path: str, summary: str, kind: str) -> Schema:
     schema = {"type": "object"} if kind == JSON else {"type": "string"}
     answer = {"description": summary, "content": {kind: {"schema": schema}}}
     security: Schema = {"security": []} if path in OPEN_PATHS else {}
-    return {"summary": summary, "responses": {"200": answer}, **security}
+    parameters = _PARAMETERS.get(path, [])
+    return {"summary": summary, "parameters": parameters, "responses": {"200": answer}, **security}
 
 
 def _schemas() -> dict[str, Schema]:

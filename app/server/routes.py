@@ -25,6 +25,7 @@ def application(backend: Backend, tokens: Tokens | None) -> ASGIApp:
         *(Route(f"/{call.__name__}", _Post(call, views), methods=["POST"]) for call in posts),
         Route("/", views.page),
         Route("/status", views.status),
+        Route("/status/{resource:path}", views.status),
         Route("/metrics", views.metrics),
         Route("/health", views.health),
         Route("/live", views.live),

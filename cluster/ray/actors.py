@@ -17,6 +17,7 @@ from ray.exceptions import GetTimeoutError, RayError
 from shadowprice.algos.core.policy import Arrays
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Standing
+from shadowprice.algos.runtime.prospects import Prospects
 from shadowprice.cluster.ray.warmup import Compiles, warm
 from shadowprice.cluster.sharding.dual import Confirmation, Dual
 from shadowprice.cluster.sharding.protocol import Grant, Report
@@ -93,6 +94,7 @@ class DualPulse(NamedTuple):
     confirmation: Confirmation
     learned: Arrays | None
     standing: Standing | None
+    prospects: Prospects | None
 
 
 class _Call(NamedTuple):
@@ -127,7 +129,8 @@ class DualActor(Actor):
             dual.edit(writable(edition.problem), edition.revision)
         learned = dual.learned() if save else None
         standing = dual.standing() if save else None
-        return DualPulse(dual.revision, dual.confirmation(), learned, standing)
+        prospects = Prospects.of(dual.engine) if save else None
+        return DualPulse(dual.revision, dual.confirmation(), learned, standing, prospects)
 
     def solve_request_bytes(self, revision: int) -> bytes:
         return to_bytes(self._dual.solve_request(revision))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from shadowprice.algos.base.errors import Failure
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.runtime.engine import Standing
+from shadowprice.algos.runtime.trace import Trace
 from shadowprice.cluster.ray.lag import LagWatch
 from shadowprice.cluster.ray.session import require_own_node
-from shadowprice.cluster.ray.supervisor import Supervisor
+from shadowprice.cluster.ray.supervisor import DualFigures, Supervisor
 from shadowprice.cluster.recovery import backlog
 from shadowprice.cluster.recovery.coordinator import Coordinator
 from shadowprice.cluster.recovery.store import KafkaStore
@@ -53,7 +53,10 @@ class Snapshot(NamedTuple):
     counters: Counter[str]
     reward: float
     lag: dict[int, int]
-    standing: Standing | None
+    figures: DualFigures | None
+    trace: Trace
+    revision: int
+    live: bool  # it goes by the wall clock
     restarts: Counter[str]
     programs: dict[str, int]
     lagging: int  # partitions whose lag is not being worked off
@@ -195,11 +198,12 @@ class Driver:
             # A commit that succeeds also shows that this run still owns the job.
             self._save()
             supervisor.staff()
+        supervisor.wants_figures |= supervisor.serving and supervisor.figures is None
         if due or (until_drained and self._caught_up()):
             self._ends = {at: end for at, (_, end) in self._store.request_bounds(reader).items()}
         if due:
             self._saved_at = now
-            supervisor.wants_figures = busy
+            supervisor.wants_figures = busy or self._figures_are_stale()
             self._warn_of_lag(now)
             self._warn_of_quota(now)
             self._shown.show(self._offsets())
@@ -214,6 +218,10 @@ class Driver:
         if self._supervisor.confirmation:
             self._coordinator.acknowledge(self._supervisor.confirmation)
 
+    def _figures_are_stale(self) -> bool:
+        figures = self._supervisor.figures
+        return figures is None or figures.problem is not self._coordinator.problem
+
     def _save_interval_s(self, busy: bool) -> float:
         if not busy:
             return _QUIET_SAVE_S
@@ -225,7 +233,8 @@ class Driver:
         sample = supervisor.sample
         supervisor.learned = None
         supervisor.sample = None
-        self._coordinator.save(time.time(), learned, sample=sample)
+        standing = supervisor.figures.standing if supervisor.figures else None
+        self._coordinator.save(time.time(), learned, standing=standing, sample=sample)
 
     def _warn_of_lag(self, now: float) -> None:
         before = set(self._lag_watch.lagging)
@@ -275,7 +284,10 @@ class Driver:
             counters=self._counters(),
             reward=sum(progress.reward for progress in supervisor.progress),
             lag=self._lag(),
-            standing=supervisor.standing,
+            figures=supervisor.figures,
+            trace=self._coordinator.traces.trace,
+            revision=self._coordinator.job.revision,
+            live=any(progress.live for progress in supervisor.progress),
             restarts=supervisor.restarts.copy(),
             programs=dict(supervisor.programs),
             lagging=len(self._lag_watch.lagging),

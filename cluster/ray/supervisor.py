@@ -4,14 +4,16 @@ import dataclasses
 import logging
 import time
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from ray.exceptions import RayError
 
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.policy import Arrays
+from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Standing
+from shadowprice.algos.runtime.prospects import Prospects
 from shadowprice.cluster.ray import actors
 from shadowprice.cluster.ray.actors import DualActor, Edition
 from shadowprice.cluster.ray.post import Post, require_progress
@@ -34,6 +36,14 @@ class _ShardPost(Post):
     incarnation: int = 0
     serving: bool = False
     ended: bool = False
+
+
+class DualFigures(NamedTuple):
+    """The dual's latest, with the problem that they are of."""
+
+    problem: ProblemSpec
+    standing: Standing
+    prospects: Prospects
 
 
 class Supervisor:
@@ -61,7 +71,7 @@ class Supervisor:
         self.confirmation: Confirmation | None = None
         self.learned: Arrays | None = None  # not yet saved
         self.sample: Batch | None = None  # not yet saved
-        self.standing: Standing | None = None
+        self.figures: DualFigures | None = None
         self.restarts: Counter[str] = Counter()
         self.programs = {"solved": 0, "failed": 0}
         self.wants_figures = False
@@ -171,8 +181,9 @@ class Supervisor:
             if pulse.standing and pulse.revision == self._coordinator.job.revision:
                 self.learned = pulse.learned
                 # A new dual knows no spend until every shard has reported.
-                if pulse.confirmation.revision >= 0:
-                    self.standing = pulse.standing
+                if pulse.confirmation.revision >= 0 and pulse.prospects:
+                    problem = self._coordinator.problem
+                    self.figures = DualFigures(problem, pulse.standing, pulse.prospects)
         if post.call is None:
             post.ask(self._news(post), self.wants_figures)
             self.wants_figures = False

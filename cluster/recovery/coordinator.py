@@ -18,7 +18,7 @@ from shadowprice.algos.model.periods import LIFETIME
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
 from shadowprice.algos.model.refiling import Refiled, carry_over
 from shadowprice.algos.policies.registry import make_policy
-from shadowprice.algos.runtime.engine import learned_of
+from shadowprice.algos.runtime.engine import Standing, learned_of
 from shadowprice.algos.runtime.processor import IdReused
 from shadowprice.cluster.recovery import job_state
 from shadowprice.cluster.recovery.confirming import confirm
@@ -32,6 +32,7 @@ from shadowprice.cluster.recovery.shard_state import (
     shard_name,
     state_records,
 )
+from shadowprice.cluster.recovery.trace_log import TraceLog
 from shadowprice.cluster.recovery.user_refunds import RefundLog
 from shadowprice.cluster.sharding.dual import Confirmation
 from shadowprice.stream.base.digests import digest
@@ -151,6 +152,7 @@ class Coordinator:
         # The digests of every adjustment, and of every edit of a front, so none is applied again.
         self._adjustments = changelogs.continued("adjustments")
         self._refunds = RefundLog(changelogs)
+        self.traces = TraceLog(changelogs)
         entries = changelogs.entries("adjustments")
         self._adjusted = {each for entry in entries for each in entry.tolist()}
         return changelogs
@@ -260,10 +262,13 @@ class Coordinator:
         now: float,
         learned: Arrays | None = None,
         running: bool = True,
+        standing: Standing | None = None,
         sample: Batch | None = None,
     ) -> None:
         """Show that the run is alive, which also finds out if it is fenced, and keep the prices."""
         records = self._pulse.snapshot({"at": now, "running": running})
+        if standing:
+            records += self.traces.records(self.job.problem.names, standing, now)
         self._commit(records + self._keep(learned, sample))
 
     def _keep(self, learned: Arrays | None, sample: Batch | None) -> list[Record]:

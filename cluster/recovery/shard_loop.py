@@ -54,6 +54,7 @@ class ShardProgress(NamedTuple):
     reward: float
     unbilled: Counter[str]
     throttled_s: float = 0.0  # since its process began
+    live: bool = False  # it goes by the wall clock
 
     @classmethod
     def of(cls, state: ShardState, throttled_s: float = 0.0) -> "ShardProgress":
@@ -246,4 +247,6 @@ class ShardLoop:
             self._sample(batch)
 
     def _publish(self) -> None:
-        self.progress = ShardProgress.of(self._transactional.state, THROTTLE.total_s)
+        state = self._transactional.state
+        live = bool(state.partition_states) and state.clock_source(self._shard.problem) == "live"
+        self.progress = ShardProgress.of(state, THROTTLE.total_s)._replace(live=live)

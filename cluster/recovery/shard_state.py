@@ -1,5 +1,5 @@
 """What a job keeps in its state topic, as changelogs: `job`, `prices`, `sample`, `pulse`,
-`adjustments`, `user-refunds`, and one for each shard.
+`adjustments`, `user-refunds`, `trace`, and one for each shard.
 
 A shard's entries hold whole values for whatever they name, so a later entry overrides an earlier.
 Only the changes to users' counts add up.

@@ -142,7 +142,9 @@ class TransactionalShard:
         engine.count_users(partition_state.users)
         self.shard.amid = True
         revision = self.shard.revision
+        engine.want_refusals(wanted := 0 if micro_batch.arrow else batch.size)
         choice, outcomes = self._play(partition_state, micro_batch, stale_before)
+        micro_batch.refusals = engine.refusals(wanted).tolist()
         self.shard.amid = False
         self._follow_clocks()
         explanation = None

@@ -10,11 +10,15 @@ import pyarrow as pa
 
 from shadowprice.algos.base import reasons
 from shadowprice.algos.base.arrays import Floats
+from shadowprice.algos.core.fitting import BUDGET, CAP, CLOSED, USER_CAP
+from shadowprice.algos.core.refusal import NEVER
 from shadowprice.algos.core.settlement import Item, Outcome
-from shadowprice.algos.model.periods import label, period_of, windows_at
+from shadowprice.algos.model.periods import bounds, iso_time, label, period_of, windows_at
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.stream.messages.json import Message
 from shadowprice.stream.messages.types import Amount, Settlement
+
+_LIMITS = {CLOSED: "flight", BUDGET: "budget", USER_CAP: "user_cap"}
 
 
 def decision(message: Message, option: int) -> dict[str, Any]:
@@ -23,6 +27,25 @@ def decision(message: Message, option: int) -> dict[str, Any]:
         return {"request": message.id, "option": None, "reason": reasons.NAMES[option]}
     chosen = message.options[option]
     return {"request": message.id, "option": chosen.id, "reward": chosen.reward, "use": chosen.use}
+
+
+def obstacle(problem: ProblemSpec, refusal: tuple[int, int, float], time: float) -> dict[str, str]:
+    """The further keys of a `no_budget` decision at a time, given what the loop has noted."""
+    at, kind, until = refusal
+    resource = problem.resources[at]
+    if kind >= CAP:
+        period = problem.periods[kind - CAP]
+        limit = period.key
+        if until < NEVER:
+            until = bounds(period.window(time, problem.zone), problem.zone)[1]
+    elif kind == CLOSED and resource.paused:
+        limit = "removed" if resource.removed else "paused"
+    else:
+        limit = _LIMITS[kind]
+    keys = {"resource": resource.name, "limit": limit}
+    if retry_at := iso_time(until, problem.zone):
+        keys["retry_at"] = retry_at
+    return keys
 
 
 def window_labels(problem: ProblemSpec, time: float) -> dict[str, str]:

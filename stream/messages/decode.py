@@ -63,6 +63,7 @@ class MicroBatch:
     options: pa.Array = None
     explain: bool = False
     clamped: Sequence[int] = ()  # once it is decided: the requests whose times were replaced
+    refusals: Sequence[tuple[int, int, float]] = ()  # and what was in the way of each `no_budget`
     # Each with the number of requests before it, and its offset.
     events: list[tuple[int, Settlement, int]] = dataclasses.field(default_factory=list)
     rejections: list[Rejection] = dataclasses.field(default_factory=list)

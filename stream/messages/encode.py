@@ -20,7 +20,7 @@ from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing, Topics
 from shadowprice.stream.messages import marks
-from shadowprice.stream.messages.answers import settlement, window_columns, window_labels
+from shadowprice.stream.messages.answers import obstacle, settlement, window_columns, window_labels
 from shadowprice.stream.messages.arrow import CONTENT_TYPE, answers_table, write_message
 from shadowprice.stream.messages.decode import MicroBatch, Rejection
 from shadowprice.stream.messages.sizes import DEFAULT_LIMIT_BYTES, OVERHEAD_BYTES
@@ -81,6 +81,9 @@ class RecordEncoder:
         if problem.has_caps:
             for at in np.flatnonzero(choice >= 0).tolist():
                 answers[at] |= window_labels(problem, batch.time.item(at))
+        refused = np.flatnonzero(choice == reasons.NO_BUDGET).tolist()
+        for at, refusal in zip(refused, micro_batch.refusals, strict=True):
+            answers[at] |= obstacle(problem, refusal, batch.time.item(at))
         for at in micro_batch.clamped:
             answers[at]["time"] = batch.time.item(at)
         if explanation is not None:

@@ -76,6 +76,10 @@ class Decision(_Windows):
     reward: NotRequired[float]
     use: NotRequired[dict[str, float]]
     reason: NotRequired[Reason]
+    # With `no_budget`: the limit in the way, and if waiting helps, until when in ISO 8601.
+    resource: NotRequired[str]
+    limit: NotRequired[str]
+    retry_at: NotRequired[str]
     time: NotRequired[float]  # at which it counts, if its own was too far from the clock
     explanation: NotRequired[list[Explanation]]
 

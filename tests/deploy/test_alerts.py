@@ -5,17 +5,20 @@ from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import yaml
 
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.runtime.engine import Standing
+from shadowprice.algos.runtime.engine import Engine
+from shadowprice.algos.runtime.prospects import Prospects
+from shadowprice.algos.runtime.trace import Trace
 from shadowprice.job.metrics import Monitor
 from tests.deploy.manifests import DEPLOY, load, run_tool
 
 RULES = load("alerts.yaml")["groups"][0]["rules"]
 DECIDED, LAG = 'shadowprice_decisions_total{result="chosen"}', 'shadowprice_lag{partition="0"}'
+CAP = 'shadowprice_cap{resource="a",period="day"}'
+CAP_SPEND = 'shadowprice_cap_spend{resource="a",period="day"}'
 # A value a minute, in promtool's notation: start+step, or one that stays.
 WELL = {
     'up{job="shadowprice"}': "1",
@@ -32,6 +35,11 @@ WELL = {
     'shadowprice_programs_total{result="failed"}': "0",
     'shadowprice_budget{resource="a"}': "100",
     'shadowprice_spend{resource="a"}': "0+1",
+    CAP: "10",
+    CAP_SPEND: "7",
+    'shadowprice_floor{resource="a"}': "50",
+    'shadowprice_projected{resource="a"}': "49.5",
+    "shadowprice_all_unbilled_total": "4",
 }
 CASES = [
     (None, {}),
@@ -50,16 +58,25 @@ CASES = [
     ("UnknownResources", {"shadowprice_skipped_options_total": "0+1"}),
     ("ProgramsFailing", {'shadowprice_programs_total{result="failed"}': "0+1"}),
     ("BudgetNearlySpent", {'shadowprice_spend{resource="a"}': "96"}),
+    ("CapNearlyReached", {CAP_SPEND: "8"}),
+    ("FloorWillBeMissed", {'shadowprice_projected{resource="a"}': "45"}),
+    ("UnbilledSpend", {"shadowprice_all_unbilled_total": "4+0.1"}),
 ]
 
 
 @pytest.fixture
 def served() -> set[str]:
     """The series of a job with one resource and one partition."""
-    one, monitor = np.ones(1), Monitor()
+    keys = {"budget": 100, "floor": 50, "daily_cap": 10}
+    problem = ProblemSpec("test", {"horizon": 1, "policy": "adaptive"}, [("test", "a", keys)])
+    engine = Engine(problem)
+    engine.clock["requests"] = 1
+    monitor = Monitor()
     snapshot = SimpleNamespace(
-        problem=ProblemSpec("test", {}, [("test", "a", 100)]),
-        standing=Standing(1, one, one, one, {}),
+        figures=(problem, engine.standing(), Prospects.of(engine)),
+        trace=Trace(),
+        revision=0,
+        live=False,
         counters=Counter(),
         unbilled=Counter(),
         restarts=Counter(),
@@ -72,9 +89,10 @@ def served() -> set[str]:
     )
     monitor.watch(snapshot)
     return {
-        sample.name + "".join(f'{{{key}="{value}"}}' for key, value in sample.labels.items())
+        sample.name + (f"{{{labels}}}" if labels else "")
         for family in monitor.collect()
         for sample in family.samples
+        for labels in [",".join(f'{key}="{value}"' for key, value in sample.labels.items())]
     }
 
 

@@ -10,7 +10,15 @@ from shadowprice.algos.base.arrays import Floats, Ints, aligned, grown
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.jit import inline, kernel, unchecked
 from shadowprice.algos.core.loop import Frame, run
-from shadowprice.algos.core.policy import Arrays, Due, Policy, Statistics, records, require_end
+from shadowprice.algos.core.policy import (
+    Arrays,
+    Due,
+    Offers,
+    Policy,
+    Statistics,
+    records,
+    require_end,
+)
 from shadowprice.algos.core.prefetch import prefetch, rarely
 from shadowprice.algos.model.periods import PERIODS
 from shadowprice.algos.model.problem import ProblemSpec
@@ -162,6 +170,17 @@ class Adaptive(Policy):
 
     def prices(self, frame: Frame) -> Floats:
         return np.array(self.state.cells["price"] + self.state.cells["extra"])
+
+    def expected_requests(self, frame: Frame, times: Floats) -> Floats:
+        curve = self.state.curve
+        if not curve["requests"][-1] > 0:
+            return super().expected_requests(frame, times)
+        clock = frame.clock[0]
+        return np.array([volume.requests_until(curve, clock, time) for time in times.tolist()])
+
+    def offers(self, frame: Frame) -> Offers:
+        cells = self.state.cells
+        return Offers(cells["total"] + cells["offered"])
 
     def edited(self, frame: Frame, resources: Ints) -> None:
         cells = self.state.cells

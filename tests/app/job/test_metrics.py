@@ -24,7 +24,13 @@ def test_get_and_head_on_either_kind_of_address(written, host):
         pytest.skip(f"this machine has no {host}")
     port = free_port()
     with exposed(Monitor(), f"{written}{port}"):
-        for path, status in {"/metrics": 200, "/live": 200, "/health": 503, "/": 404}.items():
+        for path, status in {
+            "/metrics": 200,
+            "/live": 200,
+            "/health": 503,
+            "/": 503,
+            "/x": 404,
+        }.items():
             assert call(host, port, f"GET {path}") == (status, True)
             assert call(host, port, f"HEAD {path}") == (status, False)
 

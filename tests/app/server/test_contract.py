@@ -45,6 +45,7 @@ held = { budget = 1000, hold_seconds = 3600 }
 clipped = { budget = 1000, hold_seconds = 3600 }
 billed = { budget = 1000, hold_seconds = 3600, overrun = "bill" }
 personal = { budget = 1000, user_cap = 2 }
+"a/../b?" = { budget = 9, user_cap = 3 }
 mixed = { budget = inf, hold_seconds = 3600 }
 """
 TOKENS = {role: f"{role}-{uuid.uuid4().hex}" for role in ("read", "decide", "manage")}
@@ -291,3 +292,22 @@ def test_the_books_are_the_sum_of_the_answers_to_many_callers(client):
         books = sum(pool.map(caller, range(6)), Counter())
     assert client.held["mixed"] == float(books["held"])
     assert client.spend["mixed"] == float(books["held"] + books["billed"])
+
+
+def test_a_refusal_and_the_status_say_what_is_left(server, client):
+    name = "a/../b?"
+    assert client.decide(request(uuid.uuid4(), (1, {name: 2}), user="u 1"))["option"] == "a"
+    refused = client.decide(request(uuid.uuid4(), (1, {name: 4}), user="u 2"))
+    assert (refused["resource"], refused["limit"], "retry_at" in refused) == (
+        name,
+        "user_cap",
+        False,
+    )
+    row = client.status(name, user="u 1")
+    assert (row["left"], row["binds"], row["available"]) == (7, "user_cap", 1)
+    assert client.status(user="u 2")["resources"][name]["caps"]["user"]["left"] == 3
+    login = {"authorization": f"Bearer {TOKENS['read']}"}
+    assert server.call("/status/a%2F..%2Fb%3F?user=u+1", **login)[1]["available"] == 1
+    assert server.call("/status/nobody", **login)[0] == 404
+    with pytest.raises(InputError, match="unknown resource 'nobody'"):
+        client.status("nobody")

@@ -195,7 +195,8 @@ def test_what_a_web_page_would_send_is_refused(path, headers, status, server):
 
 def test_every_route_of_the_description_is_there(server):
     paths = server.call("/openapi.json")[1]["paths"]
-    found = {x: server.call(x, None if "get" in paths[x] else b"?")[0] for x in paths}
+    bodies = {path: None if "get" in paths[path] else b"?" for path in paths}
+    found = {x: server.call(x.format(resource="x"), body)[0] for x, body in bodies.items()}
     assert found == {path: 200 if "get" in paths[path] else 400 for path in paths}
 
 

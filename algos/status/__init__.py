@@ -1,0 +1,1 @@
+"""How a job stands to its limits, where it is heading, and what needs attention."""
