@@ -50,6 +50,10 @@ spec:
           resources:
             requests: {cpu: "1", memory: 1Gi}
             limits: {cpu: "2", memory: 1Gi}
+          # Calls go on arriving until every proxy has heard that the pod is leaving.
+          lifecycle:
+            preStop:
+              exec: {command: [sleep, "5"]}
           # Another policy or processor than the image's has to compile first.
           startupProbe:
             httpGet: &live {path: /live, port: http}
