@@ -67,6 +67,10 @@ class Timekeeper:
         """A time that the clock can no longer be set back beyond."""
         return float(self._votes["floor"][0])
 
+    def present(self, problem: ProblemSpec, wall: float) -> float:
+        """The time of an adjustment that gives none, and from which a new cap counts."""
+        return wall if self.source(problem) == "live" or self.latest == -math.inf else self.latest
+
     def is_live(self, problem: ProblemSpec) -> bool:
         """Whether it has proved live, and not just begun at the present."""
         return problem.clock != "requests" and bool(self._votes["live"][0])
@@ -133,8 +137,12 @@ class Timekeeper:
         vote = dict(zip(VOTE.names or (), self._votes.item(), strict=True))
         return {"vote": vote, "dissents": self._dissents[: vote["dissents"]].tolist()}
 
+    def resume_at(self, now: float) -> None:
+        """Go on from the clock of an earlier version, which may be wrong and is soon outvoted."""
+        self._votes["now"] = self._votes["latest"] = now
+
     def load(self, stored: Mapping[str, Any] | None) -> None:
-        """Take up what `stored` gave. Earlier versions have none, and the clock is set afresh."""
+        """Take up what `stored` gave. Earlier versions have none."""
         if stored:
             for key, value in stored["vote"].items():
                 self._votes[key] = value

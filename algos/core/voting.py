@@ -8,6 +8,8 @@ Each request has its own `time`, and an `arrival` by the host's clock if the hos
 3. A reading near the clock *agrees*, and moves it on. Any other is a *dissent*. As in Boyer and
    Moore's majority vote, each agreement cancels a dissent. Once there are as many dissents as
    agreements since the last jump, from 2 to QUORUM, the clock jumps to their median.
+4. A clock that reads this machine's own time takes more: a dissent for each arrival that it has
+   read, up to _MOST_SUPPORT. So a whole list from one wrong client cannot move it.
 
 It takes the requests one at a time and never looks ahead, so batching changes nothing.
 """
@@ -28,6 +30,7 @@ QUORUM = 12
 LEAD_S = 5.0
 LAG_S = 60.0
 _PROOF_S = 600.0  # in step for so long, a job is not a simulation that began at the present
+_MOST_SUPPORT = 1000
 _REVOCABLE = 256  # agreements, for which a jump can at least be taken back
 # A stream has wrong clocks among its clients once so many times are outvoted, if those are few.
 _MANY_OUTVOTED = 20
@@ -48,6 +51,7 @@ VOTE = np.dtype(
         ("agreements", "i8"),  # ever
         ("trust", "i8"),  # agreements since the last jump, up to QUORUM
         ("dissents", "i8"),
+        ("support", "i8"),  # arrivals that the machine's clock confirmed, less the dissents since
         ("in_step", "?"),  # it reads the arrivals
         ("in_step_since", "f8"),
         ("untimed", "i8"),  # requests in step that had no time of their own
@@ -130,28 +134,38 @@ def _take(
 ) -> bool:
     """Count one request's vote. Say whether it agrees with the clock, as that then stands.
 
-    An arrival is `fresh` if this machine's own clock bears it out, so it needs no other witness.
+    An arrival is `fresh` if this machine's own clock confirms it, so it needs no other witness.
     """
     if setting == REQUESTS or math.isnan(arrival):
         vote.live = vote.in_step = False
-    elif setting == LIVE:
+        vote.support = 0
+        return _vote(vote, dissents, time, _is_near(vote, time), False)
+    if setting == LIVE:
         vote.live = True
-    on_time = setting != REQUESTS and in_step(time, arrival)
     merely_late = vote.in_step and arrival - FAR_S <= time <= arrival
-    if not (vote.live or on_time or merely_late):
-        if abs(arrival - vote.now) <= FAR_S < time - arrival:
-            vote.trust = QUORUM  # few simulations go from the present straight into the future
-        return _vote(vote, dissents, time, not vote.in_step and _is_near(vote, time), False)
+    if vote.live or merely_late or in_step(time, arrival):
+        return _take_arrival(vote, dissents, time, arrival, fresh)
+    if abs(arrival - vote.now) <= FAR_S < time - arrival:
+        vote.trust = QUORUM  # few simulations go from the present straight into the future
+    return _vote(vote, dissents, time, not vote.in_step and _is_near(vote, time), False)
+
+
+@inline
+def _take_arrival(vote: Record, dissents: Floats, time: float, arrival: float, fresh: bool) -> bool:
+    """Count a request's arrival in place of its time."""
     undisputed = vote.live or vote.in_step or vote.trust <= 2
     if fresh and undisputed and not _is_near(vote, arrival):
         _leap(vote, dissents, arrival)
+    elif arrival > vote.now + FAR_S:
+        vote.support = 0  # an idle gap in a backlog
     if not _vote(vote, dissents, arrival, _is_near(vote, arrival), fresh):
         return False
     if fresh:
         vote.now = max(vote.now, arrival)
+        vote.support = min(vote.support + 1, _MOST_SUPPORT)
     if fresh and time == arrival:
         vote.trust = QUORUM
-    _keep_step(vote, on_time, time == arrival, arrival)
+    _keep_step(vote, in_step(time, arrival), time == arrival, arrival)
     return True
 
 
@@ -186,7 +200,8 @@ def _vote(vote: Record, dissents: Floats, reading: float, agrees: bool, fresh: b
         _drop_oldest(vote, dissents)
     dissents[vote.dissents] = reading
     vote.dissents += 1
-    if vote.dissents < _quorum(vote, dissents):
+    vote.support = max(vote.support - 1, 0)
+    if vote.support or vote.dissents < _quorum(vote, dissents):
         return False
     target = _median_toward(dissents, vote.dissents, vote.now)
     undecided = _is_near(vote, target) and not vote.in_step
@@ -222,7 +237,7 @@ def _jump(vote: Record, dissents: Floats, target: float) -> None:
     vote.latest = vote.now
     vote.floor = min(vote.floor, vote.now)
     vote.next_floor = min(vote.next_floor, vote.now)
-    vote.trust = 0
+    vote.trust = vote.support = 0
     vote.in_step = False
     standing = 0
     for at in range(vote.dissents):

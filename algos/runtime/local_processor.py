@@ -41,6 +41,7 @@ class LocalProcessor(Processor[LocalAllocator]):
         """One that goes on from what `capture` gave, in this version of the stored format."""
         processor = cls(LocalAllocator.restore(place, captured, version))
         processor.holds.load(captured["holds"])
+        processor.timekeeper.resume_at(max(processor.now, captured["holds"].get("now", -math.inf)))
         processor.timekeeper.load(captured.get("clock"))
         processor.receipts = {each[0]: Receipt(*each) for each in captured.get("receipts", ())}
         return processor
@@ -117,8 +118,7 @@ class LocalProcessor(Processor[LocalAllocator]):
         refiled.say(filed.place)
 
     def _moment(self, wall: float) -> Moment:
-        latest = max(self.now, self.timekeeper.latest)
-        present = wall if self.clock_source == "live" or latest == -math.inf else latest
+        present = self.timekeeper.present(self.problem, wall)
         since = present if self.requests else -math.inf
         return Moment(since, dated=present, past=float(self.decider.engine.clock["past"]))
 

@@ -24,6 +24,7 @@ from shadowprice.checkpoint import load_allocator
 from shadowprice.durable import facts
 from shadowprice.durable.facts import Decided, Edited, Expired, Fact, Settled
 from shadowprice.durable.folder import Folder
+from shadowprice.durable.former_clock import FormerTimekeeper
 from shadowprice.durable.moved import require_unmoved
 from shadowprice.durable.state import State
 from shadowprice.durable.trace_file import read_trace
@@ -39,6 +40,8 @@ def opened(folder: Folder, filed: ProblemSpec | None, retry_seconds: float) -> t
     if before is not None:
         state, number = restored(folder, retry_seconds)
         folder.sweep()
+        if _is_of_version_1(folder):
+            number = _begin_again(folder, state, number, before)
     elif filed is not None:
         state = State(LocalProcessor.begin(filed), retry_seconds)
         number = 0
@@ -50,15 +53,25 @@ def opened(folder: Folder, filed: ProblemSpec | None, retry_seconds: float) -> t
     if before is None or pack(after) != pack(before):
         if before is not None:
             state.processor.refile(restore_problem(str(folder.path), before["problem"]), filed)
-        # No commit has this number: the change is all in the snapshot.
-        number += 1
-        state.unsaved = 0
-        folder.write_snapshot(number, state.dispatcher.capture())
-        folder.adopt(number, {"state": state.stored(), "filed": after})
+        number = _begin_again(folder, state, number, after)
     else:
         for warning in named_in_vain(state.processor.problem, filed):
             log.warning("%s: %s", filed.place, warning)
     return state, number
+
+
+def _is_of_version_1(folder: Folder) -> bool:
+    """Whether the snapshot, and so the commits after it, went by the former rule for time."""
+    return "on_wall_clock" in folder.note("state")
+
+
+def _begin_again(folder: Folder, state: State, last: int, filed: dict[str, Any]) -> int:
+    """Write a snapshot that no commit leads to, and give its number."""
+    number = last + 1
+    state.unsaved = 0
+    folder.write_snapshot(number, state.dispatcher.capture())
+    folder.adopt(number, {"state": state.stored(), "filed": filed})
+    return number
 
 
 def _described(filed: ProblemSpec) -> dict[str, Any]:
@@ -84,12 +97,12 @@ def restored(folder: Folder, retry_seconds: float) -> tuple[State, int]:
             unsaved += committed
     # Booking revokes answers, though an id may have been decided again since.
     remembered = state.window.answers.copy()
-    # Edits are the only facts that the real policy must see.
-    for are_edits, run in itertools.groupby(unsaved, lambda fact: isinstance(fact, Edited)):
-        if are_edits:
-            _book(state, run)
-        else:
-            _book_without_policy(state, run)
+    if _is_of_version_1(folder):
+        state.processor.timekeeper = former = FormerTimekeeper(state.processor.timekeeper.now)
+        _book_all(state, unsaved)
+        state.processor.timekeeper = former.successor()
+    else:
+        _book_all(state, unsaved)
     state.unsaved = len(unsaved)
     state.window.answers.update(remembered)
     state.window.revoke(_given_back(state.processor, remembered))
@@ -108,6 +121,15 @@ def _given_back(processor: LocalProcessor, answers: Mapping[str, bytes]) -> Iter
         stands = hold is not None and hold.status in (OPEN, SETTLED)
         if not stands and not holding.isdisjoint(msgspec.json.decode(answer).get("use", ())):
             yield request
+
+
+def _book_all(state: State, journal: Iterable[Fact]) -> None:
+    """Edits are the only facts that the real policy must see."""
+    for are_edits, run in itertools.groupby(journal, lambda fact: isinstance(fact, Edited)):
+        if are_edits:
+            _book(state, run)
+        else:
+            _book_without_policy(state, run)
 
 
 def _book_without_policy(state: State, journal: Iterable[Fact]) -> None:

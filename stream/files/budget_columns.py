@@ -72,21 +72,43 @@ def find_columns(table: ChunkedTable, dialect: Dialect, edits: bool, sample: Sam
         matches = headers.likely(list(others.values()), ["resource"]) | matches
     if lacking := _lacking(keys, matches, statuses, dialect, edits):
         raise headers.missing(table.name, table.header, lacking, matches, dialect.columns)
-    unknown = {"status"} if not statuses and "paused" not in keys else set()
-    if "budget" in _plain(keys) and "budget_type" not in (*keys, *meanings.values()):
-        unknown.add("budget_type")
-    doubts = []
-    for at, name in others.items():
-        if at in meanings:
-            doubts.append(_misnamed(table.name, name, meanings[at]))
-        elif unknown and not _is_remark(name) and (key := key_in_cells(sample(at))) in unknown:
-            doubts.append(_unexplained(table.name, name, key))
-        elif _seems_a_limit(name):
-            doubts.append(_unexplained(table.name, name, "KEY"))
+    unsettled = _unsettled(keys, meanings, statuses)
+    doubts = _doubts(table.name, others, meanings, unsettled, sample)
     if doubts:
         raise headers.MissingColumns(doubts, headers.flags(matches))
     dialect.warnings.add(*headers.ignored(table.name, list(others.values()), ()))
     return Columns(keys, statuses, budget_name)
+
+
+def _unsettled(
+    keys: Mapping[str, int], meanings: Mapping[int, str], statuses: list[int]
+) -> set[str]:
+    """What no header has told, and the cells of some other column therefore might."""
+    unsettled = set()
+    if not statuses and "paused" not in keys:
+        unsettled.add("status")
+    if "budget" in _plain(keys) and "budget_type" not in (*keys, *meanings.values()):
+        unsettled.add("budget_type")
+    return unsettled
+
+
+def _doubts(
+    place: str,
+    others: Mapping[int, str],
+    meanings: Mapping[int, str],
+    unsettled: set[str],
+    sample: Sample,
+) -> list[str]:
+    """Why each of the columns that would not be read may matter."""
+    doubts = []
+    for at, name in others.items():
+        if at in meanings:
+            doubts.append(_misnamed(place, name, meanings[at]))
+        elif unsettled and not _is_remark(name) and (key := key_in_cells(sample(at))) in unsettled:
+            doubts.append(_unexplained(place, name, key))
+        elif _seems_a_limit(name):
+            doubts.append(_unexplained(place, name, "KEY"))
+    return doubts
 
 
 def _plain(keys: Collection[str]) -> set[str]:

@@ -57,16 +57,29 @@ def ascend(
     if learner.squares == 0:
         return
     if kind <= ENTROPIC:
-        corners = 1
-        for j in members:
-            corners += int(axes[j].least < 0) + int(axes[j].most > 0)
-        rate = math.sqrt(math.log(corners) / learner.squares)
+        rate = math.sqrt(math.log(_corners(axes, members)) / learner.squares)
         if kind == WEIGHTS:
             rate = min(math.log1p(epsilon), rate if lag else math.inf)
         _weigh_corners(axes, members, rate)
-        return
+    else:
+        _step_along_gradient(kind, learner, axes, members, reach, lag)
+        _project_onto_ball(axes, members)
+
+
+@inline
+def _corners(axes: Records, members: Ints) -> int:
+    """Those of the polytope that the point lies in: the origin, and each end of an axis."""
+    corners = 1
+    for j in members:
+        corners += int(axes[j].least < 0) + int(axes[j].most > 0)
+    return corners
+
+
+@inline
+def _step_along_gradient(
+    kind: int, learner: Record, axes: Records, members: Ints, reach: float, lag: float
+) -> None:
     rate = reach / math.sqrt(learner.squares)
-    squares = 0.0
     for j in members:
         axis = axes[j]
         step = rate
@@ -76,7 +89,13 @@ def ascend(
         if kind == STRONG:
             step = min(axis.smoothness / learner.rounds, step if lag else math.inf)
         axis.point = min(max(axis.point + step * axis.gradient, axis.least), axis.most)
-        squares += axis.point * axis.point
+
+
+@inline
+def _project_onto_ball(axes: Records, members: Ints) -> None:
+    squares = 0.0
+    for j in members:
+        squares += axes[j].point * axes[j].point
     if squares > 1:
         for j in members:
             axes[j].point /= math.sqrt(squares)

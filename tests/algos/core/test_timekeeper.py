@@ -110,3 +110,13 @@ def test_the_key_overrides_what_it_would_tell(clock, now):
     stream = Stream(clock=clock)
     assert stream.read([0] * (20 * (clock == "requests")) + [600, 600], wall=0)[-1] == now
     assert stream.source == clock
+
+
+@pytest.mark.parametrize("wrong", [-5 * HOUR, 1800, YEAR])
+def test_a_list_of_wrong_times_does_not_move_a_clock_that_has_kept_step_for_longer(wrong):
+    stream = Stream()
+    stream.read([0.5] * 90, wall=1)
+    assert stream.read([wrong] * 80, wall=1) == [1] * 80
+    assert stream.source == "live"
+    stream.read([wrong] * 20, wall=1)
+    assert stream.source == "requests"
