@@ -17,7 +17,7 @@ from shadowprice.algos.base.arrays import Floats
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.base.validation import EARLIEST, LATEST
 from shadowprice.algos.core.clock import DAY
-from shadowprice.algos.model.history import History, joined, thin
+from shadowprice.algos.model.history import History, capacity, joined, thin
 from shadowprice.algos.model.problem import SETTINGS, Entry, ProblemSpec
 from shadowprice.algos.model.span import bare_end_warnings
 from shadowprice.formatting import counted
@@ -296,13 +296,14 @@ def _history(problem: ProblemSpec, given: Any, days: Any, dialect: Dialect) -> H
             f"{place}: history_shift_days has {len(shifts)} numbers for {len(sources)} logs"
         )
     runs = []
+    room = capacity(len(problem.resources)) // len(sources)
     for at, source in enumerate(sources):
         with open_log(source, dialect, problem.zone, problem.index) as log:
-            runs.append(thin((x.batch for x in log.read(problem.index, "skip")), len(sources)))
+            runs.append(thin((x.batch for x in log.read(problem.index, "skip")), room))
         name = f"the history {log.name}"
         if several:
             name += f" (number {at + 1})"
-        times = runs[-1].batch.time + shifts[at]
+        times = runs[-1].requests.time + shifts[at]
         if not len(times):
             raise InputError(f"{place}: {name} has no requests")
         if np.isnan(times).any():
@@ -310,11 +311,11 @@ def _history(problem: ProblemSpec, given: Any, days: Any, dialect: Dialect) -> H
                 raise InputError(f"{place}: a job with an end needs a time column in its history")
             shifts[at] = math.nan
         elif several and days == 0:
-            shifts[at] = _shift_onto(problem, times, runs[0].batch.time + shifts[0])
+            shifts[at] = _shift_onto(problem, times, runs[0].requests.time + shifts[0])
             if shifts[at] and problem.dated:
                 _log.info("%s: %s is moved by %g days", place, name, shifts[at] / DAY)
         elif math.isfinite(problem.end) and not _in_span(problem, times):
-            suggested = round((problem.end - runs[-1].batch.time[-1]) / DAY)
+            suggested = round((problem.end - runs[-1].requests.time[-1]) / DAY)
             raise InputError(
                 f"{place}: no request of {name if several else 'the history'} falls between "
                 f"start and end; set history_shift_days, perhaps to {suggested}"

@@ -48,7 +48,7 @@ def revenues(path: Path, runs: int, past: int = 20) -> Floats:
         return kinds.take((reached <= draws[:, None]).sum(axis=1))
 
     for _ in range(runs):
-        problem.history = joined([thin([run()], past) for _ in range(past)], [0] * past)
+        problem.history = joined([thin([run()]) for _ in range(past)], [0] * past)
         batch, choice = run(), np.empty(len(reached), np.int64)
         LocalAllocator(problem).decide(batch, choice)
         earned.append(batch.reward[choice[choice >= 0]].sum())

@@ -28,7 +28,7 @@ def exchange() -> Iterator[Line]:
     problem = problem_of(synthetic.budgets_for(batch, RESOURCES, 400), horizon)
     with ray_session(None):
         from shadowprice.cluster.ray import actors
-        from shadowprice.cluster.sharding.dual import MOST_STRIDE
+        from shadowprice.cluster.sharding.rounds import MOST_STRIDE
 
         dual = actors.start(actors.DualActor, problem, [0] * SHARDS)
         process = psutil.Process(int(actors.reply(dual.whereabouts.remote(), 300).split()[1]))

@@ -55,6 +55,11 @@ def sums(index: Ints | Indices, values: Floats, size: int) -> Floats:
     return np.bincount(index, values, size).astype(np.float64, copy=False)
 
 
+def quotient(amounts: Floats, divisors: Floats) -> Floats:
+    """Each amount over its divisor, or zero where there is nothing to divide by."""
+    return np.divide(amounts, divisors, np.zeros(np.shape(amounts)), where=divisors > 0)
+
+
 @inline
 def mix(mark: np.uint64, bits: np.uint64) -> np.uint64:
     """A step of SplitMix64."""

@@ -18,6 +18,7 @@ from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.clock import requests_until
 from shadowprice.algos.core.loop import Frame
+from shadowprice.algos.core.sample import Sample
 from shadowprice.algos.model.problem import ProblemSpec
 
 # Named numbers or arrays: what goes to the sampler, what comes back, and what is saved.
@@ -41,6 +42,8 @@ class Statistics(NamedTuple):
     reward: float
     requests: int
     staked: float = 0.0  # the sum of the loop's stakes, if the policy asks for them
+    options: float = 0.0  # of those requests, and their uses
+    uses: float = 0.0
 
 
 class Broadcast(NamedTuple):
@@ -73,7 +76,7 @@ class Policy(ABC):
     STATISTICS: ClassVar[tuple[str, ...]] = ()  # fields of cells that a shard adds up
     BROADCAST: ClassVar[tuple[str, ...]] = ()  # fields of cells that the dual sets
     SHARED: ClassVar[tuple[str, ...]] = ()  # tables that the dual sets whole
-    SAMPLE_USES: ClassVar[int] = 0  # the sample holds the latest requests with this many uses
+    SAMPLE_ENTRIES: ClassVar[int] = 0  # the room for the latest requests and their uses
     # How long a lone allocator goes on without a result, as a share of the time to the next.
     PATIENCE: ClassVar[float] = 0.0
     SAMPLE_BY_HOUR: ClassVar[bool] = False  # with room for each hour of the day
@@ -121,12 +124,17 @@ class Policy(ABC):
         """Move `due` on, and say what the sampler is to solve, if anything."""
         return None
 
-    def worth_sampling(self, frame: Frame) -> bool:
-        """Whether the next solve request is likely to want a sample."""
+    @classmethod
+    def sample_capacity(cls, resources: int) -> int:
+        """The entries that the sample of a job with so many resources may hold."""
+        return cls.SAMPLE_ENTRIES
+
+    def wants_sample(self) -> bool:
+        """Whether a later solve request may need the requests that are now coming."""
         return True
 
     @staticmethod
-    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Batch) -> Arrays:
+    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Sample) -> Arrays:
         """The sampler's work on a solve request. May raise SolverError."""
         raise NotImplementedError("a policy that makes solve requests must solve them")
 

@@ -4,84 +4,150 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats
+from shadowprice.algos.base.arrays import Floats, Indices, Ints
 from shadowprice.algos.base.batch import Batch, concatenate
+from shadowprice.algos.base.packed import Packed, join, pack, restore_packed
+from shadowprice.algos.model.periods import DAY
 
-MOST_USES = 80_000
-_DAY = 86_400.0
+# What is kept of a history, in entries: one for each request, and one for each use.
+ENTRIES_PER_RESOURCE = 20_000
+LEAST_ENTRIES = 100_000
+MOST_ENTRIES = 8_000_000  # about 150 MB
+_THINNING = 0.75  # of the kept share, each time that it is too large
+
+
+class Excerpt(NamedTuple):
+    """Some requests of a history, in the part of a job that they stand for."""
+
+    requests: Ints  # their positions in it
+    times: Floats
+    weights: Floats
+
+
+class _Cycle(NamedTuple):
+    """A history by time. Past its own end it repeats, after whole weeks or whole days."""
+
+    first: float
+    period: float
+    order: Ints
+    phase: Floats  # of the requests in that order: seconds since the first
 
 
 @dataclasses.dataclass(frozen=True)
 class History:
     """The requests of one or more past runs, with their times moved to the job's period."""
 
-    batch: Batch
+    requests: Packed
     weight: float  # the requests of one run that each stands for
     elapsed: Floats  # the share of its run's requests that came before each
 
+    @property
+    def timed(self) -> bool:
+        """Whether its requests have times."""
+        return not np.isnan(self.requests.time[0])
+
     @functools.cached_property
-    def _cycle(self) -> tuple[float, float, Floats]:
-        """Its first time, the whole weeks or days after which it repeats, and its sorted times."""
-        times = np.sort(self.batch.time)
-        days = math.floor((times[-1] - times[0]) / _DAY) + 1
-        return times[0], _DAY * (days if days < 7 else 7 * math.ceil(days / 7)), times
+    def _cycle(self) -> _Cycle:
+        order = np.argsort(self.requests.time, kind="stable")
+        first = self.requests.time[order[0]]
+        phase = self.requests.time[order] - first
+        days = math.floor(phase[-1] / DAY.seconds) + 1
+        days = days if days < 7 else 7 * math.ceil(days / 7)
+        return _Cycle(first, days * DAY.seconds, order, phase)
 
     def requests_before(self, times: Floats) -> Floats:
         """A running count of requests, of which only differences have a meaning."""
-        first, period, own = self._cycle
-        rounds, phase = np.divmod(times - first, period)
-        counts: Floats = (rounds * len(own) + np.searchsorted(own, first + phase)) * self.weight
-        return counts
+        cycle = self._cycle
+        rounds, phase = np.divmod(times - cycle.first, cycle.period)
+        counts: Floats = rounds * len(cycle.phase) + np.searchsorted(cycle.phase, phase)
+        return counts * self.weight
 
-    def during(self, begin: float, end: float) -> tuple[Batch, Floats]:
-        """Its requests between two times, and their weights. Past its own end it repeats."""
-        period = self._cycle[1]
-        times = begin + (self.batch.time - begin) % period
-        at = np.flatnonzero(times < end)
-        repeats = np.ceil((end - times[at]) / period)
-        batch = self.batch.take(at)._replace(time=times[at] + period * (at % repeats))
-        return batch, self.weight * repeats
+    def during(self, begin: float, end: float) -> Excerpt:
+        """Its requests between two times. One that repeats there comes once, with more weight."""
+        cycle = self._cycle
+        start = (begin - cycle.first) % cycle.period
+        stop = start + min(end - begin, cycle.period)
+        low, high, wrapped = np.searchsorted(cycle.phase, [start, stop, stop - cycle.period])
+        wrapped = min(wrapped, low)
+        requests = np.append(cycle.order[low:high], cycle.order[:wrapped])
+        times = np.append(cycle.phase[low:high], cycle.phase[:wrapped] + cycle.period)
+        times += begin - start
+        repeats = np.ceil((end - times) / cycle.period).clip(1)
+        if end - begin > cycle.period:
+            times += cycle.period * (requests % repeats)
+        return Excerpt(requests, times, self.weight * repeats)
 
-    def portion(self, begin: float, end: float) -> tuple[Batch, Floats]:
-        """Its requests between two shares of a run, with those for times, and their weights."""
-        at = np.flatnonzero((self.elapsed >= begin) & (self.elapsed < end))
-        return self.batch.take(at)._replace(time=self.elapsed[at]), np.full(len(at), self.weight)
+    def portion(self, begin: float, end: float) -> Excerpt:
+        """Its requests between two shares of a run, with those shares for times."""
+        requests = np.flatnonzero((self.elapsed >= begin) & (self.elapsed < end))
+        return Excerpt(requests, self.elapsed[requests], np.full(len(requests), self.weight))
+
+    def renumbered(self, positions: Indices) -> "History":
+        """The same requests, with each resource at its new position or UNKNOWN."""
+        return dataclasses.replace(self, requests=self.requests.renumbered(positions))
+
+    def stored(self) -> list[Any]:
+        """Plain data for `restore_history`."""
+        return [self.requests._asdict(), self.weight, self.elapsed]
 
 
-def thin(batches: Iterable[Batch], runs: int = 1) -> History:
-    """One run. A random share of it is kept, halved whenever it passes its part of MOST_USES."""
+def restore_history(stored: Sequence[Any]) -> History:
+    """What `History.stored` gave. Format 1 kept a single run, without its shares."""
+    requests, weight, *elapsed = stored
+    if not elapsed:
+        return one_run(restore_packed(requests), weight)
+    return History(restore_packed(requests), weight, *elapsed)
+
+
+def capacity(resources: int) -> int:
+    """The entries that are kept of the history of a job with so many resources."""
+    return min(max(ENTRIES_PER_RESOURCE * resources, LEAST_ENTRIES), MOST_ENTRIES)
+
+
+def thin(batches: Iterable[Batch], room: int = LEAST_ENTRIES) -> History:
+    """One run. A random share of it is kept, which shrinks whenever it passes so many entries."""
     random = np.random.default_rng(0)
-    kept = concatenate([])
-    draws = np.zeros(0)
+    parts = [pack(concatenate([]), np.zeros(0, np.int64))]
+    draws = [np.zeros(0)]
     share = 1.0
     for batch in batches:
-        kept = concatenate([kept, batch])
-        draws = np.append(draws, random.random(batch.size))
-        while True:
-            kept = kept.take(np.flatnonzero(draws < share))
-            draws = draws[draws < share]
-            if max(len(kept.amount), len(kept.reward), kept.size) <= MOST_USES / runs:
-                break
-            share /= 2
-    return one_run(kept.take(np.argsort(kept.time, kind="stable")), 1 / share)
+        drawn = random.random(batch.size)
+        parts.append(pack(batch, np.flatnonzero(drawn < share)))
+        draws.append(drawn[drawn < share])
+        while sum(max(part.entries, len(part.shortfall)) for part in parts) > room:
+            share *= _THINNING
+            kept = [np.flatnonzero(each < share) for each in draws]
+            parts = [part.take(at) for part, at in zip(parts, kept, strict=True)]
+            draws = [each[at] for each, at in zip(draws, kept, strict=True)]
+    return one_run(_in_order(join(parts)), 1 / share)
 
 
-def one_run(batch: Batch, weight: float) -> History:
+def _in_order(requests: Packed) -> Packed:
+    if (np.diff(requests.time) < 0).any():
+        return requests.take(np.argsort(requests.time, kind="stable"))
+    return requests
+
+
+def one_run(requests: Packed, weight: float) -> History:
     """The history of these requests, which are in order."""
-    return History(batch, weight, (np.arange(batch.size) + 0.5) / max(batch.size, 1))
+    return History(requests, weight, (np.arange(requests.size) + 0.5) / max(requests.size, 1))
 
 
 def joined(runs: Sequence[History], shifts: Sequence[float]) -> History:
     """The mean of several runs, each with its times moved by so many seconds."""
     weight = max(run.weight for run in runs)
     random = np.random.default_rng(0)
-    batches = []
+    parts = []
     elapsed = []
     for run, shift in zip(runs, shifts, strict=True):
-        at = np.flatnonzero(random.random(run.batch.size) < run.weight / weight)
-        batches.append(run.batch.take(at)._replace(time=run.batch.time[at] + shift))
-        elapsed.append(run.elapsed[at])
-    return History(concatenate(batches), weight / len(runs), np.concatenate(elapsed))
+        # All are thinned as much as the most thinned one, so that one weight serves.
+        kept = np.flatnonzero(random.random(run.requests.size) < run.weight / weight)
+        part = run.requests if run.weight == weight else run.requests.take(kept)
+        parts.append(part._replace(time=part.time + shift))
+        elapsed.append(run.elapsed[kept])
+    requests = join(parts) if len(parts) > 1 else parts[0]
+    return History(requests, weight / len(runs), np.concatenate(elapsed))

@@ -132,7 +132,7 @@ class ProblemSpec:
     @property
     def history_by_time(self) -> bool:
         """Whether a history is laid over the job by its times, and not by its count."""
-        return self.dated and self.history is not None and not np.isnan(self.history.batch.time[0])
+        return self.dated and self.history is not None and self.history.timed
 
     @property
     def bounded(self) -> bool:
@@ -197,8 +197,7 @@ class ProblemSpec:
         resources = [self.resources[at] for at in np.flatnonzero(kept)]
         other = self._with(self.place, self.settings, resources, math.inf)
         if self.history:
-            batch = self.history.batch.renumbered(positions)
-            other.history = dataclasses.replace(self.history, batch=batch)
+            other.history = self.history.renumbered(positions)
         return other, positions
 
     def can_put(self, resource: Resource) -> bool:

@@ -4,7 +4,6 @@ Only the keys that the file has changed are applied, as an edit would be. So liv
 restart unless the file changes the same key, and removals always do. The history is the file's.
 """
 
-import dataclasses
 import logging
 import math
 from collections.abc import Mapping
@@ -56,9 +55,7 @@ def carry_over(
     problem = live.changed(place, settings, resources, now)
     # A job keeps its resources' positions, whatever the file's order.
     positions = np.array([problem.index.get(name, UNKNOWN) for name in after.names], np.int32)
-    problem.history = after.history and dataclasses.replace(
-        after.history, batch=after.history.batch.renumbered(positions)
-    )
+    problem.history = after.history and after.history.renumbered(positions)
     warnings = uncounted(live, resources, now) + named_in_vain(problem, after)
     return Refiled(problem, _changes(live, problem, resources), warnings)
 

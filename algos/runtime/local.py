@@ -10,9 +10,10 @@ from typing import Any, Self
 from shadowprice.algos.base.arrays import Indices, Ints
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.core.policy import Arrays
+from shadowprice.algos.core.sample import restore_sample
 from shadowprice.algos.core.settlement import Item
 from shadowprice.algos.model.edits import Change
-from shadowprice.algos.model.history import History, one_run
+from shadowprice.algos.model.history import restore_history
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
 from shadowprice.algos.runtime.engine import Engine, Standing
 from shadowprice.algos.runtime.sampler import Sampler, solve
@@ -34,7 +35,7 @@ class LocalAllocator:
 
     def __init__(self, problem: ProblemSpec, engine: Engine | None = None) -> None:
         self.engine = engine or Engine(problem)
-        self.sampler = Sampler(problem.policy)
+        self.sampler = Sampler(problem.policy, len(problem.resources))
         self.solved: Future[Arrays | None] | None = None
         self.solved_at = math.inf
         self.waits = True
@@ -93,7 +94,7 @@ class LocalAllocator:
     def follow(self, problem: ProblemSpec) -> None:
         """Carry on under an edited problem."""
         if problem.policy != self.problem.policy:
-            self.sampler = Sampler(problem.policy)
+            self.sampler = Sampler(problem.policy, len(problem.resources))
         self.engine.follow(problem)
         self._owned = False
         self._drop_program()
@@ -102,7 +103,7 @@ class LocalAllocator:
         """Carry on without these resources. Give the new position of each one, or UNKNOWN."""
         sample = self.sampler.sample()
         self.engine, positions = self.engine.without(names)
-        self.sampler = Sampler(self.problem.policy)
+        self.sampler = Sampler(self.problem.policy, len(self.problem.resources))
         self.sampler.add(sample.renumbered(positions))
         self.follow(self.problem)
         return positions
@@ -111,11 +112,12 @@ class LocalAllocator:
         """Callers wait for this, so it only copies. Nothing in it changes with later decisions."""
         solved = self.solved
         solved_at = self.solved_at
+        history = self.problem.history
         return {
             "problem": self.shared_problem().stored,
-            "history": _capture_history(self.problem.history),
+            "history": history and history.stored(),
             **self.engine.capture(),
-            "sample": _capture_sample(self.sampler),
+            "sample": self.sampler.sample().stored(),
             "answer": lambda: solved and [solved_at, solved.result()],
         }
 
@@ -124,11 +126,11 @@ class LocalAllocator:
         """One that goes on from what `capture` gave, in this version of the stored format."""
         now = captured["learned"]["clock.now"].item()
         problem = restore_problem(place, captured["problem"], now)
-        problem.history = _restore_history(captured["history"], version)
+        problem.history = restore_history(captured["history"]) if captured["history"] else None
         local = cls(problem, Engine.from_capture(problem, captured))
-        _restore_sample(local.sampler, captured["sample"])
-        # The default policy plans afresh, since version 1's programs were of another kind.
-        if captured["answer"] and (version > 1 or problem.policy != "adaptive"):
+        local.sampler.add(restore_sample(captured["sample"]))
+        # The default policy plans afresh, since earlier versions' programs were of other kinds.
+        if captured["answer"] and (version > 2 or problem.policy != "adaptive"):
             local.solved_at, solved = captured["answer"]
             local.solved = _done(solved)
         local.set_stops()
@@ -162,6 +164,7 @@ class LocalAllocator:
         """Have the loop come back when there is a program to ask for or to take up."""
         loop = self.engine.loop
         due = self.engine.policy.due(self.engine.frame)
+        self.sampler.wanted = self.engine.policy.wants_sample()
         loop["stop_requests"] = self.solved_at if self.solved else due.requests
         loop["stop_time"] = math.inf if self.solved else due.time
 
@@ -190,7 +193,7 @@ class LocalAllocator:
     def _submit(self, solve_request: Arrays) -> None:
         patience = self.engine.policy.PATIENCE
         delay = int(patience and min(patience * self.engine.until_due(), _MOST_DELAY))
-        arguments = self.shared_problem(), solve_request, self.sampler.sample()
+        arguments = self.shared_problem(), solve_request, self.sampler.sample_for(self.problem)
         if delay or not self.waits:
             self.solved = _in_thread(lambda: solve(*arguments))
         else:
@@ -220,22 +223,3 @@ def _in_thread(work: Callable[[], Arrays | None]) -> Future[Arrays | None]:
     except RuntimeError:
         attempt()
     return future
-
-
-def _capture_history(history: History | None) -> object:
-    return history and [history.batch._asdict(), history.weight, history.elapsed]
-
-
-def _restore_history(stored: Any, version: int) -> History | None:
-    if not stored:
-        return None
-    batch, *rest = stored
-    return History(Batch(**batch), *rest) if version > 1 else one_run(Batch(**batch), *rest)
-
-
-def _capture_sample(sampler: Sampler) -> object:
-    return sampler.sample()._asdict()
-
-
-def _restore_sample(sampler: Sampler, stored: Any) -> None:
-    sampler.add(Batch(**stored))

@@ -75,7 +75,7 @@ def _begin_again(folder: Folder, state: State, last: int, filed: dict[str, Any])
 
 
 def _described(filed: ProblemSpec) -> dict[str, Any]:
-    history = filed.history and [filed.history.batch, filed.history.weight, filed.history.elapsed]
+    history = filed.history and filed.history.stored()
     return {"problem": filed.stored(), "history": zlib.crc32(pack(history))}
 
 

@@ -8,11 +8,10 @@ import time
 from collections import deque
 from typing import Any, NamedTuple
 
-import numpy as np
 from ray.exceptions import RayError
 
-from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.core.clock import HOUR
+from shadowprice.algos.core.sample import Sample
 from shadowprice.algos.runtime.sampler import Sampler, solve
 from shadowprice.cluster.ray.actors import (
     EXCHANGE_DEADLINE_S,
@@ -34,7 +33,7 @@ class SamplerPulse(NamedTuple):
     revision: int
     solved: int  # programs, since the last pulse
     failed: int
-    sample: Batch | None  # to be saved
+    sample: Sample | None  # the blocks that have changed, to be saved
 
 
 class SamplerActor(Actor):
@@ -44,10 +43,11 @@ class SamplerActor(Actor):
         super().__init__()
         self._follow(edition)
         self._dual = dual
-        self._sampler = Sampler(edition.problem.policy)
+        self._sampler = Sampler(edition.problem.policy, len(edition.problem.resources))
         self._lock = threading.Lock()
         if sample := pickle.loads(saved):
             self._sampler.add(sample)
+        self._kept = self._sampler.sample()
         self._kept_at = -math.inf
         self._kept_until = -math.inf
         self._news = threading.Event()
@@ -75,23 +75,25 @@ class SamplerActor(Actor):
         call = dual.solve_request_bytes.remote(revision)
         if solve_request := pickle.loads(reply(call, EXCHANGE_DEADLINE_S)):
             with self._lock:
-                sample = self._sampler.sample()
+                sample = self._sampler.sample_for(problem)
             solved = solve(problem, solve_request, sample)
             self._results.append(solved is not None)
             reply(dual.apply_bytes.remote(revision, to_bytes(solved)), EXCHANGE_DEADLINE_S)
 
-    def _to_keep(self, stop: bool) -> Batch | None:
-        """The sample, if it has another hour to show. One without times soon fills again."""
+    def _to_keep(self, stop: bool) -> Sample | None:
+        """The changes, once there is another hour to show. A sample without times soon refills."""
         if time.monotonic() - self._kept_at < _KEEP_EVERY_S and not stop:
             return None
         self._kept_at = time.monotonic()
         with self._lock:
             sample = self._sampler.sample()
-        until = np.nanmax(sample.time, initial=-math.inf)
+        until = sample.latest_time
         if not until > self._kept_until + (0 if stop else HOUR):
             return None
+        changed = sample.since(self._kept)
+        self._kept = sample
         self._kept_until = until
-        return sample
+        return changed
 
     def pulse(self, edition: Edition | None, dual: Any, stop: bool) -> SamplerPulse:
         """Take up an edit or a new dual, and say how things stand."""

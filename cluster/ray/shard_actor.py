@@ -96,9 +96,10 @@ class ShardActor(Actor):
         self._buffer.add(batch)
         if time.monotonic() - self._sent_at < _SAMPLE_EVERY_S:
             return
-        if self._sent is None or finished(self._sent):
-            self._sent = self._sampler.add.remote(to_bytes(self._buffer.sample()))
-            self._buffer = Sampler(self._policy)
+        if self._shard_loop and (self._sent is None or finished(self._sent)):
+            sample = self._buffer.sample_for(self._shard_loop.problem)
+            self._sent = self._sampler.add.remote(to_bytes(sample))
+            self._buffer.clear()
         self._sent_at = time.monotonic()
 
     def pulse(self, peers: Peers | None, stop: bool) -> ShardPulse:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from ray.exceptions import RayError
 
-from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.policy import Arrays
+from shadowprice.algos.core.sample import Sample
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Standing
 from shadowprice.algos.runtime.prospects import Prospects
@@ -70,8 +70,8 @@ class Supervisor:
         self.throttled_s = 0.0  # summed over the shards
         self.confirmation: Confirmation | None = None
         self.learned: Arrays | None = None  # not yet saved
-        self.sample: Batch | None = None  # not yet saved
         self.figures: DualFigures | None = None
+        self.sample: Sample | None = None  # the changes that are not yet saved
         self.restarts: Counter[str] = Counter()
         self.programs = {"solved": 0, "failed": 0}
         self.wants_figures = False
@@ -191,7 +191,8 @@ class Supervisor:
     def _tend_sampler(self, post: Post, stop: bool) -> None:
         if pulse := post.answer():
             post.revision = pulse.revision
-            self.sample = pulse.sample or self.sample
+            if pulse.sample:
+                self.sample = (self.sample or pulse.sample).updated(pulse.sample)
             self.programs["solved"] += pulse.solved
             self.programs["failed"] += pulse.failed
             if pulse.failed:

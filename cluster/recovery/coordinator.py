@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.ledger import CHARGED, CLOSED
 from shadowprice.algos.core.policy import Arrays
+from shadowprice.algos.core.sample import Sample
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.edits import Change, Moment
 from shadowprice.algos.model.periods import LIFETIME
@@ -20,6 +20,7 @@ from shadowprice.algos.model.refiling import Refiled, carry_over
 from shadowprice.algos.policies.registry import make_policy
 from shadowprice.algos.runtime.engine import Standing, learned_of
 from shadowprice.algos.runtime.processor import IdReused
+from shadowprice.algos.runtime.sampler import stored_sample
 from shadowprice.cluster.recovery import job_state
 from shadowprice.cluster.recovery.confirming import confirm
 from shadowprice.cluster.recovery.job_state import JobState
@@ -67,7 +68,7 @@ class Coordinator:
         self._writer = store.fence(job_state.NAME)
         changelogs = self._open(store.read())
         self._saved = next(iter(changelogs.entries("prices")), None)
-        self.sample = next((Batch(**each) for each in changelogs.entries("sample")), None)
+        self.sample = stored_sample(filed.policy, changelogs.entries("sample"))
         old = JobState.read(changelogs)
         now = self._now(time.time()) if old and old.shards else -math.inf
         refiled = _carried(old, filed, now)
@@ -127,7 +128,7 @@ class Coordinator:
             if self._saved
             else None
         )
-        return self._keep(learned, self.sample and self.sample.renumbered(positions))
+        return self._keep(learned, self.sample.renumbered(positions))
 
     def _now(self, otherwise: float) -> float:
         """The job's clock, as last saved."""
@@ -263,7 +264,7 @@ class Coordinator:
         learned: Arrays | None = None,
         running: bool = True,
         standing: Standing | None = None,
-        sample: Batch | None = None,
+        sample: Sample | None = None,
     ) -> None:
         """Show that the run is alive, which also finds out if it is fenced, and keep the prices."""
         records = self._pulse.snapshot({"at": now, "running": running})
@@ -271,14 +272,14 @@ class Coordinator:
             records += self.traces.records(self.job.problem.names, standing, now)
         self._commit(records + self._keep(learned, sample))
 
-    def _keep(self, learned: Arrays | None, sample: Batch | None) -> list[Record]:
+    def _keep(self, learned: Arrays | None, changes: Sample | None) -> list[Record]:
         records = []
         if learned:
             self._saved = saved_prices(self.job.problem, learned)
             records += self._prices.snapshot(self._saved)
-        if sample:
-            self.sample = sample
-            records += self._samples.snapshot(sample._asdict())
+        if changes and changes.blocks:
+            self.sample = self.sample.updated(changes)
+            records += self._samples.change(changes.stored(), self.sample.stored)
         return records
 
     def close(self) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.cluster.recovery.shard_state import ShardState
 from shadowprice.cluster.recovery.store import KafkaStore
 from shadowprice.cluster.recovery.transactional_shard import TransactionalShard
@@ -85,6 +86,11 @@ class ShardLoop:
         self.progress: ShardProgress | None = None  # until it is serving
         self.stepped_at = self._heard_at = time.monotonic()
         self._backlog = False
+
+    @property
+    def problem(self) -> ProblemSpec:
+        """The problem as this shard has it."""
+        return self._shard.engine.problem
 
     def serve(self, stop: threading.Event) -> None:
         """Work until told to stop. Whatever was decided is then committed."""

@@ -13,22 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shadowprice.algos.base.arrays import Ints, grown
-from shadowprice.algos.core.clock import advance, requests_left, requests_until
+from shadowprice.algos.core.clock import advance
 from shadowprice.algos.core.ledger import CLOSED, columns
 from shadowprice.algos.core.policy import Arrays
-from shadowprice.algos.model.periods import LIFETIME, MINUTE, PERIODS, period_of, remembered
+from shadowprice.algos.model.periods import LIFETIME, PERIODS, period_of, remembered
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Engine, Standing
 from shadowprice.cluster.sharding.leases import Leases
 from shadowprice.cluster.sharding.protocol import Grant, JobProgress, Pages, Report
+from shadowprice.cluster.sharding.rounds import stride_of
 
-# The shards together decide this share of the elapsed or remaining requests, whichever are fewer,
-# between two exchanges.
-_ROUND_SHARE = 0.02
-_NEAR_START = 0.001
-_NEAR_END = 0.02
-_NEAR_WINDOW_END = 0.1
-MOST_STRIDE = 16_384
 _SILENT_ROUNDS = 50
 
 
@@ -195,31 +189,16 @@ class Dual:
             self._priced_at[engine.problem.terms.row_resource] = self._moment
         if self._moment % shards == 0 or report.whole:
             self._look_ahead()
-            self._stride = int(
-                min(max(_ROUND_SHARE * self._elapsed_or_remaining() / shards, 1), MOST_STRIDE)
-            )
-            near = engine.until_due() <= engine.policy.SAMPLE_USES + 2 * shards * self._stride
-            self._sampling = near and engine.policy.worth_sampling(engine.frame)
+            self._stride = stride_of(engine, self._overlooked, shards)
+            room = engine.policy.sample_capacity(len(engine.problem.resources))
+            near = engine.until_due() <= room + 2 * shards * self._stride
+            self._sampling = near and engine.policy.wants_sample()
 
     def _look_ahead(self) -> None:
         """The policy renews its forecast here, so pacing never waits for the sampler."""
         engine = self.engine
         if self._ready and engine.until_due() == 0:
             self._work = engine.policy.solve_request(engine.frame) or self._work
-
-    def _elapsed_or_remaining(self) -> float:
-        """The fewer of the requests elapsed and remaining, but not so few as to stall a shard."""
-        clock = self.engine.clock
-        done = clock["requests"]
-        ahead = requests_left(clock)
-        way = max(done - self._overlooked, _NEAR_START * ahead if math.isfinite(ahead) else 0)
-        way = min(way, max(ahead, _NEAR_END * done, done - clock["horizon"]))
-        # Each window ends as a job does. A minute is too short for that, and goes by loans.
-        for key, start, end in self.engine.frame.windows.tolist():
-            if period_of(key) != MINUTE:
-                whole = requests_until(clock, clock["now"] + end - start)
-                way = min(way, max(_NEAR_WINDOW_END * whole, requests_until(clock, end)))
-        return float(way)
 
     def _renewals(self, peer: _Peer, report: Report, since: int) -> Pages:
         pages: Pages = {}

@@ -56,7 +56,7 @@ class Lockstep:
         self._route = route
         self._revision = 0
         self._dual = self._start(Dual, problem, [0] * shards)
-        self._sampler = self._start(Sampler, problem.policy)
+        self._sampler = self._start(Sampler, problem.policy, len(problem.resources))
         link = self._link(self._dual)
         self._shards = [self._start(ReplayShard, problem, link, shard) for shard in range(shards)]
         self._closed: dict[int, list[tuple[Item, int]]] = {}

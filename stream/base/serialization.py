@@ -8,7 +8,7 @@ import numpy as np
 from shadowprice.algos.base.errors import InputError
 
 _ARRAY = 1
-_TYPES = ("<f8", "<i8", "<i4")
+_TYPES = ("<f8", "<f4", "<i8", "<i4")
 
 
 def pack(value: object) -> bytes:

@@ -1,134 +1,201 @@
-"""The requests that are still to come, as a weighted log: from the sample, and from a history."""
+"""The requests that are still to come, as weighted excerpts of the sample and of a history."""
 
+import math
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Flags, Floats, sums
-from shadowprice.algos.base.batch import UNKNOWN, Batch, concatenate, ranges
+from shadowprice.algos.base.arrays import Floats, quotient, sums
+from shadowprice.algos.base.batch import offsets
+from shadowprice.algos.base.packed import Packed
 from shadowprice.algos.core.clock import STRATA, stratum
-from shadowprice.algos.model.history import History
+from shadowprice.algos.core.sample import Sample, strata_of
+from shadowprice.algos.model.history import Excerpt, History
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.policies.adaptive import tuning
+from shadowprice.algos.policies.adaptive.crowding import crowding_of, exposure
+from shadowprice.algos.policies.adaptive.history_fit import Fit, reward_ceiling
 from shadowprice.algos.policies.adaptive.outlook import Outlook
 
-_GRID = (np.arange(1024) + 0.5) / 1024
-_GOLDEN = (5**0.5 - 1) / 2
+_UNLIKE_DAY = (
+    0.3  # the weight of a weekend's request for the same hour of a weekday, or the reverse
+)
+_MOMENTS = (np.arange(1024) + 0.5) / 1024  # shares of a stretch's requests, whose times are used
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
 
 
-class Fit(NamedTuple):
-    """How the stream so far compares with the history."""
+class Usual(NamedTuple):
+    """By resource: the amount that it would be offered at its rate so far."""
 
-    trust: float = 0.0
-    volume: float = 1.0  # its requests for each of the history's
-    level: float = 1.0  # and the same of rewards
+    real: Floats  # in a stretch
+    sampled: Floats  # in the weighted requests that stand for the stretch
+    weight: float  # of a typical one of those
 
 
-def coming(
-    problem: ProblemSpec, outlook: Outlook, sample: Batch, cuts: Floats, fit: Fit
-) -> tuple[Batch, Floats]:
-    """Requests and their weights. Each stretch between two cuts gets all the data that fits it."""
-    batches = []
-    weights = [np.zeros(0)]
-    sample = _tamed(sample, sample)
+class Stretch(NamedTuple):
+    """The requests from one time on, as one source foretells them."""
+
+    begin: float
+    excerpts: list[tuple[Packed, Excerpt]]
+    level: float  # to multiply rewards by
+    ceiling: float  # on rewards
+    opens: Floats  # by resource: its options count between these times
+    closes: Floats
+    since: Floats  # by resource: its options count only in requests that really came since then
+    usual: Usual | None  # or None for a history, which is taken at its word
+
+
+def stretches(
+    problem: ProblemSpec, outlook: Outlook, sample: Sample, cuts: Floats, fit: Fit
+) -> Iterator[Stretch]:
+    """Each stretch between two cuts gets all the data that fits it, from each source."""
+    sampled = _Sampled(problem, outlook, sample) if sample.size and fit.trust < 1 else None
     for begin, end in pairwise(cuts):
-        low, high = outlook.until(np.array([begin, end]))
         if problem.history and fit.trust > 0:
-            if problem.history_by_time:
-                batch, weight = problem.history.during(begin, end)
-            else:
-                done = outlook.requests
-                horizon = problem.horizon
-                batch, weight = problem.history.portion(
-                    (done + low) / horizon, (done + high) / horizon
-                )
-                time = np.interp(batch.time * horizon - done, outlook.counts, outlook.times)
-                batch = batch._replace(time=time)
-            batch = _tamed(batch, problem.history.batch)
-            batches.append(batch._replace(reward=batch.reward * fit.level))
-            weights.append(weight * fit.trust * (high - low) / (weight.sum() or 1.0))
-        if sample.size and fit.trust < 1:
-            times = np.interp(low + (high - low) * _GRID, outlook.counts, outlook.times)
-            batch, weight = _like(sample, outlook, times)
-            batches.append(batch)
-            weights.append(weight * (1 - fit.trust) * (high - low))
-    return concatenate(batches), np.concatenate(weights)
+            excerpt = _of_history(problem, problem.history, outlook, begin, end)
+            excerpt = excerpt._replace(weights=excerpt.weights * fit.trust)
+            yield Stretch(
+                begin=begin,
+                excerpts=[(problem.history.requests, excerpt)],
+                level=fit.level,
+                ceiling=fit.ceiling,
+                opens=problem.openings(),
+                closes=problem.column("end"),
+                since=np.full(len(problem.resources), -math.inf),
+                usual=None,
+            )
+        if sampled:
+            yield sampled.stretch(begin, end, 1 - fit.trust)
 
 
-def newcomers(outlook: Outlook, sample: Batch) -> Flags:
-    """The resources that began well after the sample did, which therefore understates them."""
-    now = outlook.times[0]
-    spanned = sample.size
-    if outlook.cyclic and sample.size:
-        spanned = outlook.requests * (now - sample.time[0]) / (now - outlook.first)
-    oldest = sample.resource[: int(tuning.GROWTH * len(sample.resource))]
-    new = outlook.age < (1 - tuning.GROWTH) * spanned
-    new[oldest[oldest != UNKNOWN]] = False
-    return new
-
-
-def _tamed(batch: Batch, among: Batch) -> Batch:
-    """A lone huge reward is not expected again."""
-    if len(among.reward) < 2:
-        return batch
-    second, first = np.partition(among.reward, -2)[-2:]
-    lone = first > tuning.OUTLIER * second > 0
-    return batch._replace(reward=np.minimum(batch.reward, second)) if lone else batch
-
-
-def _like(sample: Batch, outlook: Outlook, times: Floats) -> tuple[Batch, Floats]:
-    """Each time is played by the sample of its hour on a like day, or else on any day."""
-    if not outlook.cyclic:
-        at = np.arange(sample.size) * _GOLDEN % 1 * len(times)
-        return sample._replace(time=times[at.astype(int)]), np.full(sample.size, 1 / sample.size)
-    have = stratum(np.nan_to_num(sample.time) + outlook.job.utc_offset)
-    # One more stratum holds the whole sample, for hours that it lacks.
-    members = np.append(np.argsort(have, kind="stable"), np.arange(sample.size))
-    sizes = np.append(np.bincount(have, minlength=STRATA), sample.size)
-    wanted = stratum(times + outlook.job.utc_offset)
-    other = (wanted + 24) % STRATA
-    # A stratum that has less than a day's part of the week has only just been begun.
-    wanted = np.where(7 * sizes[wanted] > sizes[other], wanted, other)
-    wanted[sizes[wanted] == 0] = STRATA
-    slots = np.bincount(wanted, minlength=STRATA + 1)
-    used = np.flatnonzero(slots)
-    ends = np.cumsum(sizes)
-    picked = ranges((ends - sizes)[used], ends[used])
-    which = np.repeat(used, sizes[used])
-    slot = np.cumsum(slots)[which] - 1 - (picked * _GOLDEN % 1 * slots[which]).astype(int)
-    time = times[np.argsort(wanted, kind="stable")][slot]
-    return sample.take(members[picked])._replace(time=time), slots[which] / (
-        len(times) * sizes[which]
-    )
-
-
-def fit_of(problem: ProblemSpec, history: History, outlook: Outlook, end: float) -> Fit:
-    """Scale the history to the stream, and trust it as far as the two have been alike."""
+def _of_history(
+    problem: ProblemSpec, history: History, outlook: Outlook, begin: float, end: float
+) -> Excerpt:
+    """The history's requests between two times, weighted to the number that is expected."""
+    timeline = outlook.timeline
+    low, high = timeline.until(np.array([begin, end]))
     if problem.history_by_time:
-        past, weights = history.during(outlook.first, outlook.times[0])
-        past = problem.in_flight(past)
+        excerpt = history.during(begin, end)
     else:
-        past, weights = history.portion(0.0, outlook.requests / problem.horizon)
-        weights *= outlook.requests / (weights.sum() or 1.0)
-    past = past.above_worst() if problem.must_choose else past
-    cells = outlook.cells
-    uses = np.diff(past.use_start)
-    known = past.resource != UNKNOWN
-    reward = np.abs(_tamed(past, past).reward)
-    offered, earned, squares = (
-        sums(past.resource[known], (past.by_use(weights) * x)[known], len(cells))
-        for x in (past.amount, np.repeat(reward / np.maximum(uses, 1), uses), past.amount**2)
-    )
-    both = (cells["worth"] > 0) & (earned > 0)
-    expected = weights.sum()
-    level = cells["worth"] @ (offered * both) / (earned @ both) if both.any() else 1.0
-    prior = tuning.HISTORY_PRIOR * outlook.until(end) + tuning.EVIDENCE
-    ratios = (np.array([outlook.requests, level * expected]) + prior) / (expected + prior)
-    # The share of offers that went to other resources, beyond chance. Requests come in bunches.
-    size = np.where(offered > 0, squares / np.maximum(offered, 1e-300), cells["size"]) + 1e-300
-    real = cells["total"] / size
-    due = offered / size * (outlook.requests + 1) / (expected + 1)
-    mix = np.maximum(np.abs(real - due) - 6 * np.sqrt(real + due), 0).sum() / (due.sum() + 1)
-    trust = np.clip(2 - 2 * max(*np.abs(np.log(ratios)), mix) / tuning.MISFIT, 0, 1)
-    return Fit(float(trust), *ratios.tolist())
+        shares = (outlook.requests + np.array([low, high])) / problem.horizon
+        excerpt = history.portion(*shares)
+        times = timeline.after(excerpt.times * problem.horizon - outlook.requests)
+        excerpt = excerpt._replace(times=times)
+    return excerpt._replace(weights=excerpt.weights * (high - low) / (excerpt.weights.sum() or 1.0))
+
+
+class _Sampled:
+    """A sample, ready to stand for any stretch of time."""
+
+    def __init__(self, problem: ProblemSpec, outlook: Outlook, sample: Sample) -> None:
+        self._problem = problem
+        self._outlook = outlook
+        self._blocks = list(sample.blocks.values())
+        self._ceiling = reward_ceiling(self._blocks, outlook, problem.must_choose)
+        times = np.concatenate([block.time for block in self._blocks])
+        self._by_hour = outlook.cyclic and outlook.rules.sample_by_hour
+        self._strata = np.zeros(len(times), np.int64)
+        if self._by_hour:
+            self._strata = strata_of(np.nan_to_num(times) + outlook.job.utc_offset)
+        self._spread = np.arange(len(times)) * _GOLDEN
+        self._spread -= np.floor(self._spread)
+        # Between two edges, the same resources could be offered. Such a span is an era.
+        began, moments = _beginnings(problem, outlook, times)
+        self._since = -math.inf if np.isnan(times).any() else began
+        crowding = crowding_of(problem, outlook, sample)
+        edges = np.unique(np.concatenate([[-math.inf], began, crowding.opens, crowding.closes]))
+        self._era = np.searchsorted(edges, moments, side="right") - 1
+        self._first_era = np.searchsorted(edges, began)
+        self._era_share = crowding.share_at(crowding.in_flight(edges))
+        self._exposure = exposure(problem, outlook, crowding)
+        self._rate = self._rate_uncrowded()
+
+    def _since_beginning(self, by_era: Floats) -> Floats:
+        """For each resource, the sum over the eras in which it could be offered."""
+        sums_from: Floats = np.cumsum(by_era[::-1])[::-1]
+        return sums_from[self._first_era]
+
+    def _rate_uncrowded(self) -> Floats:
+        """Each resource's amount offered for each request so far, were the factor on offers 1."""
+        requests = sums(self._era, np.ones(len(self._era)), len(self._era_share))
+        crowded = self._since_beginning(requests * self._era_share)
+        rate = self._outlook.cells["total"] / self._outlook.tracks["age"]
+        return quotient(rate * self._since_beginning(requests), crowded)
+
+    def stretch(self, begin: float, end: float, share: float) -> Stretch:
+        """The sample as this share of the requests between two times.
+
+        A flight that touches the stretch counts in all of it, so that the whole sample speaks for
+        it. The rows of objectives add resources up, so theirs keep to their real times.
+        """
+        problem = self._problem
+        timeline = self._outlook.timeline
+        low, high = timeline.until(np.array([begin, end]))
+        weights, times = self._placed(timeline.after(low + (high - low) * _MOMENTS))
+        weights *= share * (high - low)
+        opens = problem.openings()
+        closes = problem.column("end")
+        exposed = self._exposure.until(closes.clip(begin, end))
+        exposed = (exposed - self._exposure.until(opens.clip(begin, end))).clip(0)
+        by_era = sums(self._era, weights, len(self._era_share)) * self._era_share
+        sampled = self._since_beginning(by_era)
+        widened = (exposed > 0) & (self._rate > 0)
+        widened[problem.terms.row_resource[problem.floors :]] = False
+        flying = timeline.until(closes.clip(begin, end)) - timeline.until(opens.clip(begin, end))
+        sampled *= np.where(widened, 1.0, flying.clip(0) / ((high - low) or 1.0))
+        usual = Usual(
+            real=self._rate * exposed * share,
+            sampled=self._rate * sampled,
+            weight=float(weights @ weights / (weights.sum() or 1.0)),
+        )
+        return Stretch(
+            begin=begin,
+            excerpts=list(self._excerpts(weights, times)),
+            level=1.0,
+            ceiling=self._ceiling,
+            opens=np.where(widened, -math.inf, opens),
+            closes=np.where(widened, math.inf, closes),
+            since=np.where(widened, self._since, -math.inf),
+            usual=usual,
+        )
+
+    def _excerpts(self, weights: Floats, times: Floats) -> Iterator[tuple[Packed, Excerpt]]:
+        first = 0
+        for block in self._blocks:
+            requests = np.flatnonzero(weights[first : first + block.size] > 0)
+            if len(requests):
+                yield block, Excerpt(requests, times[first + requests], weights[first + requests])
+            first += block.size
+
+    def _placed(self, moments: Floats) -> tuple[Floats, Floats]:
+        """Weights that add up to 1, and for each request the one of these times that it plays.
+
+        A time is played by the requests of its hour, those of like days above all. An hour that the
+        sample lacks is played by all of it.
+        """
+        size = len(self._strata)
+        if not self._by_hour:
+            return np.full(size, 1 / size), moments[(self._spread * len(moments)).astype(int)]
+        wanted = stratum(moments + self._outlook.job.utc_offset)
+        demand = np.bincount(wanted, minlength=STRATA) / len(moments)
+        have = np.bincount(self._strata, minlength=STRATA)
+        supply = have + _UNLIKE_DAY * np.roll(have, 24)
+        each = quotient(demand, supply)
+        weights = each + _UNLIKE_DAY * np.roll(each, 24) + demand[supply == 0].sum() / size
+
+        counts = np.bincount(wanted % 24, minlength=24)
+        by_hour = moments[np.argsort(wanted % 24, kind="stable")]
+        firsts = np.tile(np.where(counts > 0, offsets(counts)[:-1], 0), 2)
+        choices = np.tile(np.where(counts > 0, counts, len(moments)), 2)
+        picked = firsts[self._strata] + (self._spread * choices[self._strata]).astype(int)
+        return weights[self._strata], by_hour[picked]
+
+
+def _beginnings(problem: ProblemSpec, outlook: Outlook, times: Floats) -> tuple[Floats, Floats]:
+    """Since when each resource could be offered, and when each sampled request came."""
+    tracks = outlook.tracks
+    if np.isnan(times).any():
+        return len(times) - tracks["age"], np.arange(len(times), dtype=np.float64)
+    added = np.where(tracks["added_at"] != 0, tracks["added_at"], -math.inf)
+    return np.maximum(added, problem.column("start")), times

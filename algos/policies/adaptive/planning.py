@@ -1,150 +1,185 @@
-"""The plan: prices and spend over time, from the program on the forecast and what is left.
+"""The plan: prices and spend over time, from the program on the forecast and what is left."""
 
-The program has a limit for each resource's budget. Each cap adds one for its windows up to the next
-plan, and one for all later windows together. Later minutes and hours are pooled only with those at
-the same hour of a like day, since what a night leaves is of no use at the peak. Arrays by limit
-hold the budgets, the near limits of each period, and then the later ones.
-"""
+import math
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, sums
-from shadowprice.algos.base.batch import UNKNOWN, Batch
-from shadowprice.algos.core.clock import DAY, HOUR, STRATA, stratum
+from shadowprice.algos.base.arrays import Flags, Floats, quotient
 from shadowprice.algos.core.policy import NEGLIGIBLE, Arrays
+from shadowprice.algos.core.sample import Sample
 from shadowprice.algos.model.periods import PERIODS
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.objectives.terms import PENALTY, Terms
-from shadowprice.algos.offline.bid_prices import Program, bid_prices
-from shadowprice.algos.offline.instance import Prices
-from shadowprice.algos.policies.adaptive import tuning
-from shadowprice.algos.policies.adaptive.forecast import Fit, coming, fit_of, newcomers
-from shadowprice.algos.policies.adaptive.limits import hard_price
+from shadowprice.algos.offline.bid_prices import bid_prices
+from shadowprice.algos.offline.first_order import first_order_prices
+from shadowprice.algos.offline.program import Limits, Program
+from shadowprice.algos.offline.response import use_at
+from shadowprice.algos.policies.adaptive import forecast
+from shadowprice.algos.policies.adaptive.history_fit import Fit, fit_of
+from shadowprice.algos.policies.adaptive.layout import Routes, lay_out
+from shadowprice.algos.policies.adaptive.market import design_effect
 from shadowprice.algos.policies.adaptive.outlook import Outlook
+from shadowprice.algos.policies.adaptive.plan_limits import limits_of, routes_of
+from shadowprice.algos.policies.adaptive.row_prices import price_rows
+from shadowprice.algos.policies.adaptive.supply import Supply, shrunk_ratio, supply_of
+
+_PASS_ENTRIES = 2_000_000  # that the solver may read for one plan
+_LEAST_PASSES = 3
+_LEAST_FIRST_PASSES = 12  # for a plan that has no earlier one to start from
+_MOST_PASSES = 300
+_BID_ENTRIES = 100_000  # a program with more sorts only the bids that are near their prices
+_LEAST_BID_REACH = 0.1  # of a price
+_LEAST_OFFERS = 5.0  # with fewer so far, the pooled rate says more than a resource's own sample
 
 
-def plan(problem: ProblemSpec, outlook: Outlook, sample: Batch) -> Arrays:
-    """Prices, the offers that speak for each, and fields of `Rate` and `Job`."""
-    cells = outlook.cells
-    now = outlook.times[0]
-    floors = problem.floors
-    floored = problem.terms.row_resource[:floors]
-    limited = outlook.left < np.inf
-    limited[0, problem.terms.row_resource] = True
-    deadlines = np.where(limited & (outlook.deadline > now), outlook.deadline, np.inf)
-    firsts = deadlines.min(axis=1)
-    last = deadlines.max(where=deadlines < np.inf, initial=now)
-    if last == now:
+def plan(problem: ProblemSpec, outlook: Outlook, sample: Sample) -> Arrays:
+    """Prices, the uses that speak for each, and fields of `Rate` and `Job`. Empty if no use."""
+    now = outlook.timeline.now
+    deadlines = _deadlines(problem, outlook)
+    if not len(deadlines):
         return {}
+    last = deadlines.max()
     fit = fit_of(problem, problem.history, outlook, last) if problem.history else Fit()
-    soon = min(outlook.soon, *firsts) if fit.trust or outlook.cyclic else now
-    cuts = np.unique([now, soon, last, *firsts[1:].clip(max=last), firsts.min()])
-    batch, weights = coming(problem, outlook, sample, cuts, fit)
-    if not weights.any():
+    # A sample that has yet to show a cycle says the same of every time.
+    soon = min(outlook.soon, last) if fit.trust or outlook.cyclic else now
+    near_until = outlook.allowances.near_until.clip(max=last)
+    cuts = np.unique([now, soon, deadlines.min(), last, *near_until])
+    stretches = list(forecast.stretches(problem, outlook, sample, cuts, fit))
+    routes = routes_of(problem, outlook)
+    laid = lay_out(stretches, routes, problem.must_choose)
+    if not laid.weights.any():
         return {}
-    batch, limits = _limits(problem, outlook, batch, last)
-    spent = np.resize(outlook.spent, len(limits))
-    terms = _elastic(problem, outlook)
-    each = cells["price"].clip(0) / (outlook.left < np.inf).sum(axis=0).clip(1)
-    rows = np.append(cells["price"][floored].clip(max=0), outlook.rows["price"])
-    start = Prices(np.resize(each, len(limits)), rows)
-    cap = np.append(np.zeros(floors), outlook.rows["cap"])
-    program = Program(batch, weights, limits, terms, spent, problem.must_choose)
-    prices, batch, share = bid_prices(program, start, np.where(cap, cap, np.inf), tuning.ALIKE / 2)
-    price = prices.budget.reshape(-1, len(cells))[: len(limited)].sum(axis=0)
-    price[floored] += prices.row[:floors]
-    if problem.must_choose:  # A forecast that cannot be served prices limits out of all proportion.
-        price = price.clip(max=hard_price(outlook.job.value, cells["size"] + NEGLIGIBLE))
-    offers, rates = _rates(batch, weights, share, outlook, soon, last, fit.trust)
-    offers = np.where(limited, offers, offers[0]).min(axis=0)
-    if not fit.trust:
-        new = newcomers(outlook, sample)
-        offers[new] = rates["until"][new] = 0
-    job = {"planned_at": outlook.requests, "planned_time": now, "trust": fit.trust}
-    job |= {"gap": float(outlook.until(outlook.soon)) + NEGLIGIBLE, "volume": fit.volume}
-    rows = prices.row[floors:]
-    return {"price": price, "row_price": rows, "offers": offers, "rates": rates, "job": job}
 
-
-def _limits(
-    problem: ProblemSpec, outlook: Outlook, batch: Batch, last: float
-) -> tuple[Batch, Floats]:
-    """The forecast with a use of each limit that an option touches, and what is left of those."""
-    deadline = outlook.deadline
-    left = outlook.left
-    size = outlook.cells["size"]
-    batch = batch.above_worst() if problem.must_choose else batch
-    batch = (
-        problem.in_flight(batch) if problem.flighted or problem.column("paused").any() else batch
+    begins = np.array([stretch.begin for stretch in stretches])
+    rows = _stretches_by_row(begins, routes)
+    by_stretch = supply_of(stretches, laid, outlook.cells["size"])
+    supply = by_stretch.within(rows)
+    limits = limits_of(problem, outlook, routes, last)
+    program = Program(
+        laid.batch, laid.weights, _scaled(limits, supply.coverage), problem.must_choose
     )
-    usable = np.append(left[0] >= tuning.ALIKE * size, False)[batch.resource]
-    batch = batch._replace(resource=np.where(usable, batch.resource, np.int32(UNKNOWN)))
-    limits = [np.where(deadline[0] < np.inf, left[0], np.inf), *left[1:]]
-    caps = []
-    for at, period in enumerate(problem.periods, 1):
-        later = deadline[0].clip(max=last) - np.maximum(deadline[at], problem.column("start"))
-        # Months differ in length, and so do days when the clocks change.
-        windows = np.ceil(later / period.seconds - 0.1).clip(1)
-        # By chance, a window is left with 1/√2π standard deviations of its cap.
-        whole = (outlook.whole[at] - np.sqrt(outlook.whole[at] * size / (2 * np.pi))).clip(0)
-        groups = STRATA if period.seconds < DAY else 1
-        offset = outlook.job.utc_offset
-        hours = np.arange(min(deadline[at].max(), last - 1), last, HOUR)
-        time = batch.by_use(batch.time)
-        shares = np.bincount(stratum(hours + offset) % groups, minlength=groups) / len(hours)
-        group = len(limits) + stratum(time + offset) % groups
-        row = np.where(time < deadline[at][batch.resource], at, group)
-        capped = usable & (left[at] < np.inf)[batch.resource]
-        caps.append(np.where(capped, batch.resource + len(size) * row, UNKNOWN))
-        limits += list(np.where(left[at] < np.inf, np.outer(shares, whole * windows), np.inf))
-    return batch.with_uses(*caps), np.where(problem.column("asap") > 0, np.inf, limits).ravel()
+    row_prices, program, start = price_rows(problem, outlook, program, _start(outlook, limits))
+    duals, used = first_order_prices(program, start, _passes(program, outlook))
+    prices = duals
+    sharing = design_effect(outlook.job, len(outlook.cells)) if outlook.rules.design_effect else 1.0
+    if outlook.rules.bid_prices:
+        least = _least_bids(program, duals, limits, outlook)
+        bids = bid_prices(program, duals, supply.coverage.ravel(), least)
+        prices = duals + (bids - duals) / math.sqrt(sharing)
+
+    # Only the budgets and the near limits apply before the next plan.
+    shape = outlook.allowances.left.shape
+    near = Supply(*(column[: shape[0]] for column in supply))
+    early = begins < soon
+    lean = np.ones(shape)
+    if early.any() and outlook.rules.spend_profile:
+        used_soon = use_at(program.first(laid.ends[early.sum() - 1]), duals)
+        supply_soon = by_stretch.within(rows[: shape[0]] & early)
+        lean = spend_lean(near, np.resize(used, shape), supply_soon, np.resize(used_soon, shape))
+    return {
+        "price": np.resize(prices, shape).sum(axis=0).clip(max=limits.dearest[0]),
+        "row_price": row_prices,
+        "uses": _uses_behind(near, program.limits, np.resize(duals, shape)) / sharing,
+        "offers": near.sampled[0],
+        "rates": _rates(
+            problem, outlook, fit, near.expected / lean, by_stretch.within(early), soon, last
+        ),
+        "job": {
+            "planned_at": outlook.requests,
+            "planned_time": now,
+            "gap": float(outlook.timeline.until(outlook.soon)) + NEGLIGIBLE,
+            "trust": fit.trust,
+            "volume": fit.volume,
+        },
+    }
 
 
-def _elastic(problem: ProblemSpec, outlook: Outlook) -> Terms:
-    """The terms, with the rising penalty that the descent has in place of each hard floor."""
-    terms = problem.terms
-    row = terms.row.copy()
-    kind = terms.block_kind.copy()
-    hard = np.flatnonzero(row["hard"][: problem.floors])
-    size = outlook.cells["size"][terms.row_resource[hard]]
-    price = hard_price(outlook.job.value, np.where(size > 0, size, 1.0))
-    kind[hard] = PENALTY
-    row["hard"][hard] = False
-    row["weight"][hard] = price
-    row["quadratic"][hard] = (tuning.HARD_PRICE - 1) * price / (2 * row["low"][hard])
-    return terms._replace(row=row, block_kind=kind)
+def _deadlines(problem: ProblemSpec, outlook: Outlook) -> Floats:
+    """Those that are still ahead, of all that has a limit or is in a row."""
+    allowances = outlook.allowances
+    limited = allowances.left < math.inf
+    limited[0, problem.terms.row_resource] = True
+    deadlines = allowances.deadline[limited]
+    return deadlines[(outlook.timeline.now < deadlines) & (deadlines < math.inf)]
+
+
+def _stretches_by_row(begins: Floats, routes: Routes) -> Flags:
+    """For each row of limits, the stretches whose uses count toward it."""
+    near = begins < routes.near_until[:, None]
+    later = np.repeat(~near, routes.later_rows, axis=0)
+    return np.vstack([np.ones(len(begins), bool), near, later])
+
+
+def _scaled(limits: Limits, coverage: Floats) -> Limits:
+    """The limits in one flat row, at the size at which the program covers each."""
+    scaled = limits._replace(
+        most=limits.most * coverage,
+        least=limits.least * coverage,
+        quadratic=limits.quadratic / coverage,
+    )
+    return Limits(*(column.flatten() for column in scaled))
+
+
+def _start(outlook: Outlook, limits: Limits) -> Floats:
+    """Each resource's present price, shared among the limits that a use of it counts toward."""
+    price = outlook.cells["price"]
+    count = (outlook.allowances.left < math.inf).sum(axis=0).clip(1)
+    start = np.where(limits.most < math.inf, price.clip(0) / count, 0.0)
+    start[0] += np.where(limits.least[0] > 0, price.clip(max=0), 0.0)
+    return start.ravel()
+
+
+def _passes(program: Program, outlook: Outlook) -> int:
+    least = _LEAST_PASSES if outlook.job.gap else _LEAST_FIRST_PASSES
+    return min(max(_PASS_ENTRIES // program.entries, least), _MOST_PASSES)
+
+
+def _least_bids(program: Program, prices: Floats, limits: Limits, outlook: Outlook) -> Floats:
+    """How far chance may lower each price: by about 1/√uses of it."""
+    uses = (limits.most / (outlook.cells["size"] + NEGLIGIBLE)).ravel()
+    reach = np.maximum(1 / np.sqrt(uses + 1), _BID_ENTRIES / program.entries)
+    least: Floats = prices * (1 - reach.clip(_LEAST_BID_REACH, 1))
+    return least
+
+
+def spend_lean(supply: Supply, used: Floats, supply_soon: Supply, used_soon: Floats) -> Floats:
+    """How much more of its offers the plan takes soon than in all, as far as the uses show it."""
+    uses_soon = supply_soon.sampled * quotient(used_soon, supply_soon.offers)
+    uses_if_even = supply_soon.sampled * quotient(used, supply.offers)
+    ratio = quotient(uses_soon, uses_if_even)
+    variance = quotient(ratio.clip(1), uses_if_even)
+    return np.where(uses_if_even > 0, shrunk_ratio(ratio, variance), 1.0)
+
+
+def _uses_behind(supply: Supply, limits: Limits, prices: Floats) -> Floats:
+    """The sampled uses that each resource's price rests on: those of its least certain limit."""
+    wanted = np.where(
+        prices < 0, np.resize(limits.least, prices.shape), np.resize(limits.most, prices.shape)
+    )
+    uses = supply.sampled * quotient(np.minimum(wanted, supply.offers), supply.offers)
+    least: Floats = np.where(wanted < math.inf, uses, uses[0]).min(axis=0)
+    return least
 
 
 def _rates(
-    batch: Batch,
-    weights: Floats,
-    share: Floats,
+    problem: ProblemSpec,
     outlook: Outlook,
+    fit: Fit,
+    offers: Floats,
+    supply_soon: Supply,
     soon: float,
     last: float,
-    trust: float,
-) -> tuple[Floats, Arrays]:
-    """The offers in the forecast by limit and resource, and the fields of `Rate`."""
-    own = outlook.cells["total"] / outlook.age
-    size = outlook.cells["size"]
-    ahead = outlook.until(outlook.deadline.clip(max=last)).clip(1e-9)
-    amount = batch.by_use(weights) * batch.amount
-    columns = np.ones(len(amount)), amount, amount * np.repeat(share, np.diff(batch.use_start))
-    counts, offers, used, counts_soon, offers_soon, used_soon = (
-        sums(batch.resource[at], x[at], ahead.size)[: ahead.size].reshape(ahead.shape)
-        for at in (slice(None), np.flatnonzero(batch.by_use(batch.time) < soon))
-        for x in columns
-    )
-    # How much more of its offers the plan takes soon than in all, as far as the uses show it.
-    lean = (counts_soon * used_soon / (offers_soon + 1e-300) + tuning.YOUNG_USES) / (
-        counts_soon * used / (offers + 1e-300) + tuning.YOUNG_USES
-    )
-    # The rate so far is known better than the forecast's, so only a clear difference counts.
-    change = offers / ahead - own
-    noise = (own + change.clip(0)) * size / ahead * (weights @ weights / weights.sum())
-    clear = 1 - noise / np.maximum(np.maximum(change**2, noise), 1e-300)
-    rate = (own + change * np.maximum(clear, trust)) / lean + NEGLIGIBLE * (own > 0)
-    until = np.zeros((len(own), 1 + len(PERIODS)))
-    near = outlook.until(soon)
-    until[:, : len(rate)] = rate.T
-    return counts, {"soon": offers_soon[0] / near if near else rate[0], "until": until}
+) -> Arrays:
+    """The fields of `Rate`, from the offers before each limit's deadline."""
+    cells = outlook.cells
+    deadline = outlook.allowances.deadline.clip(max=last)
+    before_start = outlook.timeline.until(problem.column("start"))
+    ahead = outlook.timeline.until(deadline) - before_start
+    # A rate of exactly zero would mean that there is no plan.
+    rates = quotient(offers, ahead) + np.where(cells["total"] > 0, NEGLIGIBLE, 0.0)
+    if not fit.trust:
+        rates[:, cells["total"] < _LEAST_OFFERS * cells["size"]] = 0.0
+    until = np.zeros((len(cells), 1 + len(PERIODS)))
+    until[:, : len(rates)] = rates.T
+    requests_soon = outlook.timeline.until(deadline[0].clip(max=soon)) - before_start
+    rate_soon = np.where(requests_soon > 0, quotient(supply_soon.expected, requests_soon), rates[0])
+    return {"soon": rate_soon, "until": until, "age": outlook.tracks["age"]}

@@ -20,15 +20,28 @@ from shadowprice.algos.core.policy import (
     require_end,
 )
 from shadowprice.algos.core.prefetch import prefetch, rarely
+from shadowprice.algos.core.sample import Sample
 from shadowprice.algos.model.periods import PERIODS
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.policies.adaptive import constraint_prices, tracking, tuning, volume
+from shadowprice.algos.policies.adaptive import (
+    audience,
+    constraint_prices,
+    descent,
+    moments,
+    schedule,
+    volume,
+)
+from shadowprice.algos.policies.adaptive.blending import take_up
+from shadowprice.algos.policies.adaptive.floors import floors_of
 from shadowprice.algos.policies.adaptive.migration import migrated
-from shadowprice.algos.policies.adaptive.outlook import Outlook, look_ahead, worth_sampling
+from shadowprice.algos.policies.adaptive.outlook import Outlook, look_ahead
 from shadowprice.algos.policies.adaptive.planning import plan
-from shadowprice.algos.policies.adaptive.state import Cell, Floor, Job, Row, State, Track
+from shadowprice.algos.policies.adaptive.rules import parse_rules
+from shadowprice.algos.policies.adaptive.state import Cell, Demand, Hour, Job, Row, State, Track
 
-_RATE = np.dtype([("soon", "f8"), ("until", "f8", 1 + len(PERIODS))])
+_RATE = np.dtype(
+    [("soon", "f8"), ("until", "f8", 1 + len(PERIODS)), ("age", "f8"), ("allowance", "f8")]
+)
 
 
 @inline
@@ -51,8 +64,10 @@ def _offer(state: State, frame: Frame, resource: int, amount: float, reward: flo
     cell.squares += amount * amount
     cell.earned += abs(reward)
     cell.price = max(price - cell.decay * amount, cell.lowest)
+    if rarely(len(frame.users.limits) > 0):
+        audience.check_offer(state, frame, resource, amount)
     if rarely(cell.offered > cell.due) and not frame.loop[0].is_shard:
-        tracking.update(state, frame, resource)
+        descent.update(state, frame, resource)
         price = cell.price
     return float(price + cell.extra)
 
@@ -75,22 +90,23 @@ def _learn(state: State, frame: Frame, reward: float) -> None:
     if job.counting:
         volume.count(state.hours, job, clock)
     if rarely(job.staked > 0):
-        tracking.observe_value(job, clock.requests)
-    # A step on the rows costs as much as they have entries, so many rows step less often.
-    if rarely(len(state.rows) > 0) and 4 * (clock.requests - job.stepped_at) >= len(
-        state.terms.row_weight
-    ):
+        moments.observe_stakes(job, clock.requests, state.rules[0])
+    if rarely(len(state.rows) > 0) and constraint_prices.is_due(state, frame):
         constraint_prices.step(state, frame)
 
 
 @kernel
 def _decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
-    return run(state, frame, batch, choice, _offer, _take, _learn, _expect)
+    done = run(state, frame, batch, choice, _offer, _take, _learn, _expect)
+    first = batch.option_start[0]
+    end = batch.option_start[done]
+    state.job[0].options += end - first
+    state.job[0].uses += batch.use_start[end] - batch.use_start[first]
+    return done
 
 
 @kernel
-def _absorb(state: State, frame: Frame, resources: Ints, seen: Floats, staked: float) -> None:
-    state.job[0].staked += staked
+def _absorb(state: State, frame: Frame, resources: Ints, seen: Floats) -> None:
     _learn(state, frame, 0.0)
     for row, resource in enumerate(resources):
         cell = state.cells[resource]
@@ -98,52 +114,63 @@ def _absorb(state: State, frame: Frame, resources: Ints, seen: Floats, staked: f
         cell.squares += seen[row, 1]
         cell.earned += seen[row, 2]
         cell.used += seen[row, 3]
+        cell.blocked += seen[row, 4]
         moved = cell.step * seen[row, 3] - cell.decay * seen[row, 0]
         cell.price = max(cell.price + moved, cell.lowest)
         if cell.offered > cell.due:
-            tracking.update(state, frame, resource)
+            descent.update(state, frame, resource)
 
 
 class Adaptive(Policy):
-    BY_RESOURCE = ("cells", "tracks", "rates")
+    OPTIONS = ("without",)
+    BY_RESOURCE = ("cells", "tracks", "rates", "demands")
     TABLES = (*BY_RESOURCE, "rows", "job", "hours", "curve")
-    STATISTICS = ("offered", "squares", "earned", "used")
+    STATISTICS = ("offered", "squares", "earned", "used", "blocked")
     BROADCAST = ("price", "lowest", "extra", "decay", "step")
-    SAMPLE_USES = tuning.SAMPLE_USES
     PATIENCE = 0.025
     SAMPLE_BY_HOUR = SPREADS_TIES = RELATIVE_REWARDS = True
 
     def __init__(self, problem: ProblemSpec, options: Mapping[str, str]) -> None:
-        size = len(problem.resources)
         self.problem = problem
+        size = len(problem.resources)
         terms = problem.terms.select(np.arange(problem.terms.size) >= problem.floors)
         if terms.size:
             require_end(problem, "an objective or a constraint")
         if problem.history and not problem.history_by_time:
             require_end(problem, "a history")
-        floors = records(size if problem.floors else 1, *Floor.__annotations__)
-        for row, at in zip(
-            problem.terms.row, problem.terms.row_resource[: problem.floors], strict=False
-        ):
-            if math.isinf(problem.resources[at].end):
-                require_end(problem, f"the floor of {problem.names[at]!r}")
-            floors[at] = row["low"], math.inf if row["hard"] else row["weight"], row["quadratic"]
-        sizes = {Cell: size, Track: size, Row: terms.size, Job: 1}
-        cells, tracks, rows, job = (records(n, *kind.__annotations__) for kind, n in sizes.items())
-        hours = records(volume.HOURS, "requests")
-        curve = records(volume.KNOTS, "time", "requests")
-        rates = aligned(size, _RATE)
-        scratch = np.zeros((3, terms.size))
-        self.state = State(cells, tracks, rates, rows, job, hours, curve, floors, terms, scratch)
-        self.job: Job = job.view(np.recarray)[0]
-        self.job.trust = float(problem.history is not None)
+        demands = records(size * len(PERIODS) if problem.has_caps else 0, *Demand.__annotations__)
+        self.state = State(
+            cells=records(size, *Cell.__annotations__),
+            tracks=records(size, *Track.__annotations__),
+            rates=aligned(size, _RATE),
+            demands=demands.reshape(-1, len(PERIODS)),
+            rows=records(terms.size, *Row.__annotations__),
+            job=records(1, *Job.__annotations__),
+            hours=records(volume.HOURS, *Hour.__annotations__),
+            curve=records(volume.KNOTS, "time", "requests"),
+            floors=floors_of(problem),
+            periods=np.array([PERIODS.index(period) for period in problem.periods], np.int64),
+            rules=parse_rules(options),
+            terms=terms,
+            scratch=np.zeros((3, terms.size)),
+        )
+        self.job: Job = self.state.job.view(np.recarray)[0]
+        self.job.trust = 1.0 if problem.history else 0.0
         self.job.volume = 1.0
 
+    @classmethod
+    def sample_capacity(cls, resources: int) -> int:
+        return schedule.sample_capacity(resources)
+
     def extend(self, problem: ProblemSpec) -> bool:
-        names = self.BY_RESOURCE + ("floors",) * bool(problem.floors)
-        size = len(problem.names)
-        tables = {name: grown(getattr(self.state, name), size) for name in names}
-        self.problem, self.state = problem, self.state._replace(**tables)
+        names = ["cells", "tracks", "rates"]
+        if problem.floors:
+            names.append("floors")
+        if problem.has_caps:
+            names.append("demands")
+        tables = {name: grown(getattr(self.state, name), len(problem.names)) for name in names}
+        self.problem = problem
+        self.state = self.state._replace(**tables)
         return True
 
     def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
@@ -155,12 +182,17 @@ class Adaptive(Policy):
         return functools.partial(unchecked(_decide, self.state, frame, batch, choice), self.state)
 
     def drain(self, reward: float, requests: int) -> Statistics:
-        staked = self.job.staked
-        self.job.staked = 0.0
-        return super().drain(reward, requests)._replace(staked=staked)
+        job = self.job
+        statistics = super().drain(reward, requests)
+        statistics = statistics._replace(staked=job.staked, options=job.options, uses=job.uses)
+        job.staked = job.options = job.uses = 0.0
+        return statistics
 
     def absorb(self, frame: Frame, statistics: Statistics) -> None:
-        _absorb(self.state, frame, statistics.resources, statistics.cells, statistics.staked)
+        self.job.staked += statistics.staked
+        self.job.options += statistics.options
+        self.job.uses += statistics.uses
+        _absorb(self.state, frame, statistics.resources, statistics.cells)
 
     def overlook(self, requests: int) -> None:
         # They would pass for requests that offered nothing, and so raise every target.
@@ -169,7 +201,9 @@ class Adaptive(Policy):
         self.job.staked_at += requests
 
     def prices(self, frame: Frame) -> Floats:
-        return np.array(self.state.cells["price"] + self.state.cells["extra"])
+        cells = self.state.cells
+        # Without rows, `extra` only breaks ties.
+        return np.array(cells["price"] + cells["extra"] if len(self.state.rows) else cells["price"])
 
     def expected_requests(self, frame: Frame, times: Floats) -> Floats:
         curve = self.state.curve
@@ -185,17 +219,24 @@ class Adaptive(Policy):
     def edited(self, frame: Frame, resources: Ints) -> None:
         cells = self.state.cells
         tracks = self.state.tracks
+        clock = frame.clock[0]
         cells["due"][resources] = 0
-        tracks["last"][resources[cells["total"][resources] == 0]] = frame.clock["requests"][0]
+        unseen = resources[cells["total"][resources] == 0]
+        tracks["last"][unseen] = clock["requests"]
+        tracks["added_at"][unseen] = clock["now"] if math.isfinite(clock["now"]) else 0.0
 
     def restore(self, saved: Arrays, rows: bool = True) -> None:
-        super().restore(migrated(saved, self.problem), rows)
+        saved = migrated(saved, self.problem)
+        if not self.problem.has_caps:
+            saved = {key: x for key, x in saved.items() if not key.startswith("demands.")}
+        super().restore(saved, rows)
         # The floors and rows may have changed since, and those that are gone leave no price.
         cells = self.state.cells
         floorless = self.problem.column("floor") == 0
         for column in (cells["price"], cells["lowest"]):
             column[floorless & (column < 0)] = 0
-        cells["extra"] = 0
+        if not rows:
+            cells["extra"] = 0
         constraint_prices.spread(cells, self.state.rows, self.state.terms)
 
     def replan(self) -> None:
@@ -204,35 +245,16 @@ class Adaptive(Policy):
     def due(self, frame: Frame) -> Due:
         return Due(self.job.due_requests, self.job.due_time or math.inf)
 
-    def worth_sampling(self, frame: Frame) -> bool:
-        return worth_sampling(self.state)
+    def wants_sample(self) -> bool:
+        return not self.job.unplanned
 
     def solve_request(self, frame: Frame) -> Arrays | None:
         outlook = look_ahead(self.problem, self.state, self.job, frame)
         return outlook._asdict() if outlook else None
 
     @staticmethod
-    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Batch) -> Arrays:
+    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Sample) -> Arrays:
         return plan(problem, Outlook(**solve_request), sample)
 
     def apply(self, frame: Frame, solved: Arrays) -> None:
-        """Move each price toward the plan's, by the weight of the offers behind that."""
-        cells, tracks, rates, rows, job, *_ = self.state
-        for table, fields in ((rates, solved["rates"]), (job, solved["job"])):
-            for key, value in fields.items():
-                table[key] = value
-        offers = solved["offers"]
-        terms = self.state.terms
-        weight = offers / (offers + tuning.EVIDENCE + np.sqrt(tracks["span"]))
-        # After a shift, the sample is of other traffic.
-        weight /= np.maximum(tracking.surprise(tracks) - 1, 1)
-        weight = np.maximum(weight, self.job.trust * (offers > 0))
-        cells["price"] += weight * (solved["price"] - cells["price"])
-        cells["lowest"] = np.minimum(cells["lowest"], cells["price"])
-        cells["due"] = tracks["scarcity"] = 0
-        tracks["aided"] = np.maximum(tracks["aided"], weight)
-        if len(rows):
-            offers = np.bincount(terms.entry_row, offers[terms.row_resource], terms.size)
-            weight = terms.block_max(offers / (offers + tuning.EVIDENCE + np.sqrt(rows["span"])))
-            rows["price"] += weight * (solved["row_price"] - rows["price"])
-            constraint_prices.spread(cells, rows, terms)
+        take_up(self.state, solved)

@@ -22,6 +22,7 @@ from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.core.policy import Arrays, Due, Policy, Statistics, numeric_option, records
+from shadowprice.algos.core.sample import Sample
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.objectives.terms import MINIMUM, PENALTY
 from shadowprice.algos.offline.solve import Solution
@@ -46,7 +47,7 @@ class Convex(Policy):
     FORMER_FIELDS = MappingProxyType({"cells.unit": "cells.largest", "rows.unit": "rows.largest"})
     STATISTICS = scaling.STATISTICS
     BROADCAST = ("price",)
-    SAMPLE_USES = 30_000
+    SAMPLE_ENTRIES = 30_000
     METHOD: ClassVar[int] = primal_dual.CONVEX
     LEARNER: ClassVar[str] = "gradient"
     REACH: ClassVar[float] = learners.REACH
@@ -127,7 +128,7 @@ class Convex(Policy):
         }
 
     @staticmethod
-    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Batch) -> Arrays:
+    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Sample) -> Arrays:
         """The sample's prices. Those of requests that must choose and cannot would say nothing."""
         if not sample.size:
             return {}
@@ -148,7 +149,7 @@ class Feasibility(Convex):
     """Rewards only decide between options that cost nothing."""
 
     OPTIONS = _LEARNING
-    SAMPLE_USES = 0
+    SAMPLE_ENTRIES = 0
     METHOD = primal_dual.FEASIBILITY
 
 
@@ -168,7 +169,7 @@ class Smooth(Convex):
 
 
 def solve_sample(
-    problem: ProblemSpec, solve_request: Arrays, sample: Batch, distance: float
+    problem: ProblemSpec, solve_request: Arrays, sample: Sample, distance: float
 ) -> Solution:
     """The whole job's program if all requests were like these, and every axis could stray a bit."""
     size = len(problem.resources)
@@ -176,7 +177,7 @@ def solve_sample(
     slack = distance * solve_request["horizon"] * largest
     row_largest = np.where(largest[size:] > 0, largest[size:], np.nan)
     return solve_program(
-        problem.in_flight(sample),
+        problem.in_flight(sample.unpacked(len(problem.resources))),
         np.full(sample.size, solve_request["horizon"] / sample.size),
         problem.column("budget") + slack[:size],
         problem.terms,

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.core.policy import Arrays, Due
+from shadowprice.algos.core.sample import Sample
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.policies.paper import primal_dual
 from shadowprice.algos.policies.paper.convex import Convex, solve_sample
@@ -41,7 +41,7 @@ class ConvexEstimated(Convex):
         return super().solve_request(frame)
 
     @staticmethod
-    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Batch) -> Arrays:
+    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Sample) -> Arrays:
         if not sample.size:
             return {}
         gamma = math.sqrt(math.log(max(solve_request["dimension"] * sample.size, 2)) / sample.size)

@@ -22,6 +22,7 @@ from shadowprice.algos.base.jit import inline, kernel
 from shadowprice.algos.core.loop import Frame, run
 from shadowprice.algos.core.policy import Arrays, Due, Policy, Statistics, numeric_option, records
 from shadowprice.algos.core.prefetch import expect_nothing
+from shadowprice.algos.core.sample import Sample
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.offline.solve import solve as solve_program
 from shadowprice.algos.policies.paper.preconditions import horizon_of, refuse_rows
@@ -148,7 +149,7 @@ class Packing(Policy):
     STATISTICS = ("largest", "used")
     BROADCAST = ("weight",)
     SHARED = ("head",)
-    SAMPLE_USES = 200_000
+    SAMPLE_ENTRIES = 200_000
 
     def __init__(self, problem: ProblemSpec, options: Mapping[str, str]) -> None:
         horizon = horizon_of(problem, "packing")
@@ -212,7 +213,7 @@ class Packing(Policy):
         return {"budget": budget, "eta": eta, "horizon": state.horizon}
 
     @staticmethod
-    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Batch) -> Arrays:
+    def solve(problem: ProblemSpec, solve_request: Arrays, sample: Sample) -> Arrays:
         """OPT from a share δ of the requests, with budgets of δB + η·√(δB)."""
         if not sample.size:
             return {}
@@ -220,7 +221,7 @@ class Packing(Policy):
         slack = min(solve_request["eta"] / math.sqrt(share * solve_request["budget"]), _MOST_SLACK)
         limits = problem.column("budget") * (1 + slack)
         solution = solve_program(
-            problem.in_flight(sample),
+            problem.in_flight(sample.unpacked(len(problem.resources))),
             np.full(sample.size, 1 / share),
             limits,
             problem.terms,

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from shadowprice.algos.base.batch import Batch
-from shadowprice.algos.offline.bid_prices import Program, bid_prices
-from shadowprice.algos.offline.instance import Prices
-from tests.problems import problem_of
+from shadowprice.algos.offline.bid_prices import bid_prices
+from shadowprice.algos.offline.program import Limits, Program
 
 
 @pytest.mark.parametrize("seats", [6, 10, 14, 30, 60])
@@ -15,7 +14,7 @@ def test_it_is_what_one_more_seat_adds_on_average(seats):
     batch = Batch(starts, fares, starts, np.zeros(2, np.int32), np.ones(2), np.zeros(2))
     drawn = np.random.default_rng(0).poisson(demand, (100_000, 2)).cumsum(axis=1)
     last_seat = np.where(drawn[:, 0] >= seats, 8.0, 1.0 * (drawn[:, 1] >= seats))
-    budgets, none = np.array([seats * 1.0]), np.zeros(0)
-    program = Program(batch, demand, budgets, problem_of(budgets, 1).terms, np.zeros(1), False)
-    found, *_ = bid_prices(program, Prices(np.ones(1), none), none, 0.05)
-    assert found.budget[0] == pytest.approx(last_seat.mean(), abs=0.5)
+    none = np.zeros(1)
+    limits = Limits(none + seats, none, none, none, none + np.inf)
+    found = bid_prices(Program(batch, demand, limits, False), none + 1, none + 1, none)
+    assert found[0] == pytest.approx(last_seat.mean(), abs=0.5)

@@ -15,8 +15,9 @@ def test_it_keeps_the_latest_of_each_hour_whatever_the_batches():
         parts.add(batch.slice(begin, begin + 777))
         if begin % 5 == 0:
             parts.sample()
-    sample = whole.sample()
-    assert all(np.array_equal(*pair) for pair in zip(sample, parts.sample(), strict=True))
+    sample = whole.sample().unpacked(9)
+    in_parts = parts.sample().unpacked(9)
+    assert all(np.array_equal(*pair) for pair in zip(sample, in_parts, strict=True))
     assert 0.9 * whole.capacity < entries(sample) < 1.01 * whole.capacity
 
     day, hour = np.divmod((sample.time - synthetic.MIDNIGHT) // 3600, 24)

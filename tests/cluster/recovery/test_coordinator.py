@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.model.history import one_run
+from shadowprice.algos.model.history import thin
 from shadowprice.cluster.recovery.shard_state import Superseded
 from shadowprice.stream.messages.json import convert, to_requests
 from tests.cluster.recovery.memory_job import MemoryJob, bid, bids, problem
@@ -47,9 +47,9 @@ def test_a_refused_file_names_the_difference_and_leaves_the_run_alone(changed, n
 def test_the_history_follows_the_jobs_order_of_resources():
     job, filed = MemoryJob(problem({"a": 1, "b": 1})), problem({"b": 1, "a": 1})
     past = convert("history", bid("q", b=1, gone=1), filed.zone)
-    filed.history = one_run(to_requests([past], filed.index).batch, 1.0)
+    filed.history = thin([to_requests([past], filed.index).batch])
     live = MemoryJob(filed, log=job.log).coordinator.problem
-    np.testing.assert_array_equal(live.history.batch.resource, [live.index["b"], -1])
+    np.testing.assert_array_equal(live.history.requests.resource, [live.index["b"], -1])
 
 
 def test_a_second_run_stops_the_first():

@@ -78,7 +78,7 @@ def test_version_2_opens_whole():
     job = MemoryJob(problem(FILED_2, policy="adaptive", must_choose=True), log=log)
     assert job.spend() == job.spend(FIRST) == {"a": 3.5, "b": 3}
     assert (job.coordinator.job.removed, job.coordinator.job.adjusted_at) == (["gone"], {"b": 6})
-    assert job.coordinator.sample.time.tolist() == [NOON, NOON + 3600]
+    assert job.coordinator.sample.unpacked(2).time.tolist() == [NOON, NOON + 3600]
     assert job.dual.learned()["hours.requests"].sum() == 5
     job.coordinator.job.edit_ids = []
     job.edit("refund", resource="b", adjust=-1, time=NOON)

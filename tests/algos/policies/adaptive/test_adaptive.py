@@ -158,7 +158,7 @@ def test_a_failed_program_is_reported_and_the_run_goes_on(monkeypatch, caplog):
     def fail(*arguments, **options):
         raise SolverError("out of memory")
 
-    monkeypatch.setattr(planning, "bid_prices", fail)
+    monkeypatch.setattr(planning, "price_rows", fail)
     assert shadowprice.replay(log(), Problem(dict.fromkeys(NAMES, 500)))["ratio"] > 0.97
     assert "out of memory" in caplog.text
 

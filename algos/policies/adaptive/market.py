@@ -1,0 +1,73 @@
+"""The market as a whole: what a resource that has had few offers can learn from all the others."""
+
+import math
+
+import numpy as np
+
+from shadowprice.algos.base.arrays import Floats
+from shadowprice.algos.core.ledger import spent
+from shadowprice.algos.core.loop import Frame
+from shadowprice.algos.policies.adaptive.rules import Rules
+from shadowprice.algos.policies.adaptive.state import Job, State
+
+_SURVEYED = 1000  # resources, spread evenly over the problem, speak for all
+_CANDIDATES = 24  # chances of winning that are tried, from 1 down to 1 / options
+
+
+def survey(state: State, job: Job, rules: Rules, frame: Frame) -> None:
+    """Set the job's `offer_rate`, `typical_target` and `rivalry`."""
+    clock = frame.clock[0]
+    requests = clock["requests"] - job.overlooked
+    every = math.ceil(len(state.cells) / _SURVEYED)
+    flights = frame.rules[::every]
+    flying = (flights["start"] <= clock["now"]) & (clock["now"] < flights["end"])
+    flying |= ~flights["flighted"]
+    if requests <= 0 or not job.uses or not flying.any():
+        return
+    job.offer_rate = job.uses / requests / (flying.mean() * len(state.cells))
+    seen = flying & (state.cells["total"][::every] > 0)
+    cells = state.cells[::every][seen]
+    if not len(cells):
+        return
+    allowance = state.rates["allowance"][::every][seen]
+    targets = (cells["target"] / (1 + allowance)).clip(max=1)
+    books = frame.life[::every][seen]
+    usable = spent(books) < books["budget"]
+    if not usable.any():
+        return
+    job.typical_target = float(np.median(targets[usable]))
+    targets *= usable
+    if rules.rivalry:
+        rates = cells["total"] / cells["size"] / state.tracks["age"][::every][seen].clip(1)
+        rivals = min(job.options, job.uses) / requests
+        shares = rates / rates.sum()
+        chance = chance_of_winning(targets, shares, rivals)
+        passing = min(np.minimum(targets / chance, 1.0) @ shares, 1.0)
+        job.rivalry = math.log(chance)
+        job.contested = 1 - (1 - passing) ** max(rivals - 1, 0)
+
+
+def chance_of_winning(targets: Floats, shares: Floats, options: float) -> float:
+    """The chance c that an option which is worth its price is also its request's best.
+
+    To be used at its target, a resource must let min(target / c, 1) of its offers pass. If a share
+    a of all offers passes, then c = (1 − (1 − a)^options) / (options · a). So where the limits
+    together could take every request, c falls to 1 / options and only the tightest have a price.
+    """
+    if options <= 1:
+        return 1.0
+    chances = np.geomspace(1, 1 / options, _CANDIDATES)
+    passing = (np.minimum(targets / chances[:, None], 1.0) @ shares).clip(1e-9, 1.0)
+    implied = (1 - (1 - passing) ** options) / (options * passing)
+    excess = np.maximum.accumulate(np.log(implied / chances))
+    return float(np.interp(0.0, excess, chances))
+
+
+def design_effect(job: Job, resources: int) -> float:
+    """How many prices share the evidence of one option, as Kish's 1 + (k − 1) · ρ.
+
+    An option has k uses, and ρ = (k − 1) / (resources − 1) is the chance that it uses another given
+    resource too. Where every option uses every resource, only the prices' sum is well known.
+    """
+    others = max(job.uses / max(job.options, 1.0) - 1, 0.0)
+    return 1 + others * min(others / max(resources - 1, 1), 1.0)

@@ -1,0 +1,71 @@
+"""When the forecast is renewed, and when that is worth a plan."""
+
+import math
+
+import numpy as np
+
+from shadowprice.algos.base.arrays import Floats
+from shadowprice.algos.core.clock import DAY, HOUR
+from shadowprice.algos.core.loop import Frame
+from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.policies.adaptive.state import Job
+
+# A sample's room, in entries: one for each request, and one for each use.
+ENTRIES_PER_RESOURCE = 600
+LEAST_ENTRIES = 40_000
+MOST_ENTRIES = 4_000_000  # about 70 MB
+
+_GROWTH = 0.2  # of the requests elapsed or remaining, between two renewals
+_LEAST_SHARE = 0.002  # of the span between two renewals, which bounds their number
+_LEAST_GAP = 16.0  # requests between two renewals, which bounds the cost of a short run
+_MANY_SAMPLES = 20.0  # once the descent has seen so many samples' worth, a plan adds little
+_HOURLY_GAP = 100.0  # requests before a new hour earns a renewal of its own
+LEAST_SAMPLED = 8  # requests, for a plan without a history
+_FREE_ENTRIES = 100_000  # a plan on so few is made at every renewal
+_PLANNED_PER_DECIDED = 6.0  # entries, for larger ones
+
+
+def sample_capacity(resources: int) -> int:
+    """The entries that the sample of a job with so many resources may hold."""
+    return min(max(ENTRIES_PER_RESOURCE * resources, LEAST_ENTRIES), MOST_ENTRIES)
+
+
+def renewal_gap(seen: float, ahead: float, sample_requests: float) -> float:
+    """The requests until the next renewal, after `seen` and with `ahead` to come."""
+    nearer_end = min(seen, ahead)
+    gap = _GROWTH * nearer_end
+    if nearer_end > _MANY_SAMPLES * sample_requests:
+        gap = min(seen, ahead / 2)
+    if ahead < math.inf:
+        gap = max(gap, _LEAST_SHARE * (seen + ahead))
+    return max(math.floor(gap), _LEAST_GAP)
+
+
+def longest_gap(learned_from: float, has_history: bool) -> float:
+    """A forecast is good for no more requests than it was learned from."""
+    return max(learned_from, _LEAST_GAP if has_history else 1)
+
+
+def next_turn(problem: ProblemSpec, frame: Frame, job: Job, times: Floats, counts: Floats) -> float:
+    """When a day's window or a flight turns, or else the end of an hour with enough requests."""
+    local = np.interp(_HOURLY_GAP, counts, times) + job.utc_offset
+    windows = frame.windows
+    days = windows["end"][windows["end"] - windows["start"] > DAY / 2]
+    turns = np.append(days, (local // HOUR + 1) * HOUR - job.utc_offset)
+    if problem.flighted:
+        turns = np.concatenate([turns, frame.rules["start"], frame.rules["end"]])
+    return float(turns[turns > times[0]].min())
+
+
+def least_plan_gap(planned_entries: float, entries_per_request: float) -> float:
+    """The requests between two plans on so many entries, which bounds their share of the work."""
+    return max(planned_entries - _FREE_ENTRIES, 0.0) / (_PLANNED_PER_DECIDED * entries_per_request)
+
+
+def is_left_to_descent(problem: ProblemSpec, entries_per_request: float) -> bool:
+    """Whether a run by count is too long for any sample to hold.
+
+    Its requests are all alike to the policy, so the descent learns from each what a plan would.
+    """
+    plain = not (problem.history or problem.terms.size)
+    return plain and problem.horizon * entries_per_request > MOST_ENTRIES

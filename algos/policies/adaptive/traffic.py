@@ -1,0 +1,155 @@
+"""How many requests are still to come: the cycle or a history, and how today is going."""
+
+import math
+from datetime import datetime
+
+import numpy as np
+
+from shadowprice.algos.base.arrays import Floats, Record, Records
+from shadowprice.algos.core.clock import DAY, HOUR, is_weekend
+from shadowprice.algos.model.history import History
+from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.policies.adaptive import cycle, volume
+from shadowprice.algos.policies.adaptive.cycle import Days
+from shadowprice.algos.policies.adaptive.rules import Rules
+from shadowprice.algos.policies.adaptive.state import Job, State
+from shadowprice.algos.policies.adaptive.volume import HOURS, KNOTS, WEEK
+
+_RECENT_HOURS = 3.0  # how today is going is judged on so long, which evens out bursts
+_RECENT_PRIOR = 20.0  # requests that count as having come as usual
+_LASTING_HOURS = 12.0  # a busy or quiet spell is expected to fade over so long
+_LONGEST_CLOSURE_S = 3 * DAY  # a longer silence than a weekend is no part of a cycle
+_TRIAL_REQUESTS = 20.0  # so few before a silence were a test, and the job had not begun
+_LEAST_AFTER_TRIAL = 5.0  # requests, to tell that from traffic that is always sparse
+_OUTAGE = 20.0  # times fewer requests than like hours had
+
+
+def renew_forecast(
+    problem: ProblemSpec, state: State, job: Job, rules: Rules, clock: Record
+) -> float:
+    """Make the curve of requests to come. Say how many requests it was learned from."""
+    now = float(clock["now"])
+    offset = datetime.fromtimestamp(now, problem.zone).utcoffset()
+    job.utc_offset = offset.total_seconds() if offset else 0.0
+    _keep_counting(problem, state, job, rules, clock)
+    # Requests that all have one time give no rate, unless the job's start does.
+    at_once = now == clock["first"] and math.isfinite(problem.start)
+    since = min(problem.start, now) if at_once else job.since
+    days = _days(state.hours, job, since, now)
+    if rules.lasting_growth:
+        days = cycle.since_growth(days)
+    history = problem.history if problem.history_by_time else None
+    job.unseen = 1 - days.coverage
+    job.blind = job.unseen * (1 - job.trust) if history else job.unseen
+    week = cycle.usual_week(days, rules.first_day)
+
+    edges = np.append(days.hour[-1], job.hour + 1) * HOUR - job.utc_offset
+    times = _knots(now, edges[-1], _last_deadline(problem, clock))
+    coming = _requests_between(times, week, job, history)
+    if rules.recent_volume:
+        usual = _requests_between(np.clip(edges, since, now), week, job, history)
+        surge = recent_ratio(days.requests[-1], usual * (days.seen[-1] > 0)) - 1
+        coming *= 1 + surge * np.exp((now - times[1:]) / (HOUR * _LASTING_HOURS))
+    state.curve["time"] = times
+    state.curve["requests"] = np.append(0, np.cumsum(coming))
+    return float(days.requests.sum())
+
+
+def recent_ratio(requests: Floats, usual: Floats) -> float:
+    """The requests of the latest hours over the usual ones, by exponential weights."""
+    fading = np.exp((np.arange(len(usual)) + 1 - len(usual)) / _RECENT_HOURS)
+    real = fading @ cycle.without_bursts(requests, usual)
+    return float((real + _RECENT_PRIOR) / (fading @ usual + _RECENT_PRIOR))
+
+
+def _keep_counting(
+    problem: ProblemSpec, state: State, job: Job, rules: Rules, clock: Record
+) -> None:
+    """Bring the hours up to date, and leave out the time in which the job was not at work."""
+    now = float(clock["now"])
+    set_back = job.hour > (now + job.utc_offset) // HOUR + 1 or job.since < clock["first"]
+    if not job.counting or set_back:
+        state.hours[:] = 0
+        job.counting = 1
+        job.since = job.counted_at = now
+        job.counted = clock["requests"] - 1
+        job.hour = (now + job.utc_offset) // HOUR
+        job.silence_start = job.silence_end = 0.0
+    volume.count(state.hours, state.job[0], clock)
+    if not rules.idle_gaps:
+        return
+    if job.since < problem.start <= now:
+        job.since = problem.start
+    if job.silence_end > job.silence_start:
+        _judge_silence(state.hours, job, now)
+
+
+def _judge_silence(hours: Records, job: Job, now: float) -> None:
+    """A night or a weekend without requests is part of the cycle. Other silences say nothing."""
+    days = _days(hours, job, job.since, now)
+    begins = days.hour * HOUR - job.utc_offset
+    overlap = np.minimum(begins + HOUR, job.silence_end) - np.maximum(begins, job.silence_start)
+    silent = overlap.clip(0) / HOUR
+    seconds = job.silence_end - job.silence_start
+    before = days.requests[begins <= job.silence_start].sum()
+    after = days.requests.sum() - before
+    if before < _TRIAL_REQUESTS and after < _LEAST_AFTER_TRIAL:
+        return
+    if is_trial(before, seconds, after, now - job.silence_end):
+        job.since = max(job.since, job.silence_end)
+    elif seconds > _LONGEST_CLOSURE_S or is_outage(days, silent):
+        at = days.hour % HOURS
+        hours["idle"][at] = np.minimum(hours["idle"][at] + silent, 1.0)
+        hours["requests"][at[silent == 1]] = 0.0
+    job.silence_start = job.silence_end = 0.0
+
+
+def is_trial(before: float, silence_s: float, after: float, since_s: float) -> bool:
+    """Whether a few requests were a test: at the rate since, the silence would have had many."""
+    return before < _TRIAL_REQUESTS and (after - 1) * silence_s > _OUTAGE * since_s
+
+
+def is_outage(days: Days, silent: Floats) -> bool:
+    """Whether like hours of other days had far more requests than these shares of hours did."""
+    expected = 0.0
+    for kind in (False, True):
+        like = is_weekend(days.hour) == kind
+        other = like & (silent == 0)
+        rates = (days.requests * other).sum(axis=0) / (days.seen * other).sum(axis=0).clip(1)
+        expected += (silent * like).sum(axis=0) @ rates
+    return bool(expected > _OUTAGE * (days.requests[silent == 1].sum() + 1))
+
+
+def _days(hours: Records, job: Job, since: float, now: float) -> Days:
+    hour = np.arange(int(job.hour) + 1 - HOURS, int(job.hour) + 1)
+    edges = np.append(hour, job.hour + 1) * HOUR - job.utc_offset
+    ring = hours[hour % HOURS]
+    seen = (np.diff(np.clip(edges, since, now)) / HOUR - ring["idle"]).clip(0)
+    requests = np.where(edges[1:] > since, ring["requests"], 0.0)
+    return Days(hour.reshape(-1, 24), requests.reshape(-1, 24), seen.reshape(-1, 24))
+
+
+def _last_deadline(problem: ProblemSpec, clock: Record) -> float:
+    """The latest end of the job or a flight, or a time by which the horizon is surely reached."""
+    now = clock["now"]
+    by_count = now + 2 * (now - clock["first"] + 1) * problem.horizon / max(clock["requests"], 1)
+    ends = np.append(problem.column("end") if problem.flighted else [], [problem.end, by_count])
+    return float(ends.max(where=np.isfinite(ends), initial=now))
+
+
+def _knots(now: float, next_hour: float, last: float) -> Floats:
+    near = max(next_hour, now + 1) + HOUR * np.arange(WEEK)
+    far = np.linspace(near[-1], max(last, near[-1] + WEEK * HOUR), KNOTS - WEEK)
+    return np.concatenate([[now], near, far[1:]])
+
+
+def _requests_between(times: Floats, week: Floats, job: Job, history: History | None) -> Floats:
+    """The usual requests between each two times: the cycle's, or a trusted history's."""
+    total = np.append(0, np.cumsum(week))
+    weeks, hour = np.divmod((times + job.utc_offset) / HOUR, WEEK)
+    usual = np.diff(weeks) * total[-1] + np.diff(np.interp(hour, np.arange(WEEK + 1), total))
+    if history:
+        given = np.diff(history.requests_before(times)) * job.volume
+        usual += job.trust * (given - usual)
+    clipped: Floats = usual.clip(0)
+    return clipped

@@ -1,0 +1,62 @@
+"""How many requests the shards decide between two exchanges: a round.
+
+Prices are a round or two old, so a round must be short beside whatever is being paced: the job, a
+window of a cap, or a flight.
+"""
+
+import math
+
+import numpy as np
+
+from shadowprice.algos.base.arrays import Record, Records
+from shadowprice.algos.core.clock import requests_left, requests_until
+from shadowprice.algos.model.periods import MINUTE, period_of
+from shadowprice.algos.runtime.engine import Engine
+
+MOST_STRIDE = 16_384
+_ROUND_SHARE = 0.02  # of the shortest of the spans below
+# So that rounds do not shrink until the shards stall, a span counts as at least this share...
+_NEAR_START = 0.001  # of the requests ahead, at the start of a job
+_NEAR_END = 0.02  # of those behind, at its end
+_NEAR_WINDOW_END = 0.1  # of a whole window, at the end of that
+_FLIGHT_SHARE = 0.2  # of a flight, which begins without a price and ends on an exact budget
+
+
+def stride_of(engine: Engine, overlooked: int, shards: int) -> int:
+    """One shard's requests in a round. The dual has learned nothing from those `overlooked`."""
+    clock = engine.clock
+    span = min(_job_span(clock, overlooked), _window_span(clock, engine.frame.windows))
+    if engine.problem.flighted:
+        span = min(span, _flight_span(clock, engine.frame.rules))
+    return int(min(max(_ROUND_SHARE * span / shards, 1), MOST_STRIDE))
+
+
+def _job_span(clock: Record, overlooked: int) -> float:
+    """The fewer of the requests elapsed and remaining."""
+    done = clock["requests"]
+    ahead = requests_left(clock)
+    elapsed = max(done - overlooked, _NEAR_START * ahead if math.isfinite(ahead) else 0)
+    remaining = max(ahead, _NEAR_END * done, done - clock["horizon"])
+    return float(min(elapsed, remaining))
+
+
+def _window_span(clock: Record, windows: Records) -> float:
+    """The requests until a window ends. A minute is too short for that, and goes by loans."""
+    span = math.inf
+    for key, start, end in windows.tolist():
+        if period_of(key) != MINUTE:
+            whole = requests_until(clock, clock["now"] + end - start)
+            span = min(span, max(_NEAR_WINDOW_END * whole, requests_until(clock, end)))
+    return span
+
+
+def _flight_span(clock: Record, flights: Records) -> float:
+    """A share of the requests of the shortest flight that is on, or is its own length away."""
+    now = clock["now"]
+    flights = flights[(now < flights["end"]) & (flights["end"] < math.inf)]
+    if math.isinf(now) or not len(flights):
+        return math.inf
+    seconds = flights["end"] - np.maximum(flights["start"], clock["first"])
+    in_play = (seconds > 0) & (flights["start"] <= now + seconds)
+    shortest = seconds.min(where=in_play, initial=math.inf)
+    return _FLIGHT_SHARE * requests_until(clock, now + shortest) if in_play.any() else math.inf
