@@ -36,8 +36,17 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """Compile a kernel into each of its callers."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """Compile a kernel into each of its callers.
+
+    They get a copy without the code that converts Python's arguments, which is a fifth of a first
+    use's compiling. A call from Python compiles another that has it.
+    """
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    for_kernels = numba.njit(error_model="numpy", _nrt=False, forceinline=True, **bare)(function)
+    both: Any = functools.update_wrapper(functools.partial(kernel(function)), function)
+    both.for_kernels = for_kernels  # Its type has only a weak reference to it.
+    both._numba_type_ = numba.typeof(for_kernels)
+    return cast(F, both)
 
 
 def either(function: F) -> F:
