@@ -173,6 +173,9 @@ def _serve(command: argparse.ArgumentParser) -> None:
     add("--token-file", metavar="FILE", help="a token a line (default: $SHADOWPRICE_TOKEN)")
     about = "a request's id gets the same decision for at least so long (default: 60)"
     add("--retry-seconds", type=float, metavar="SECONDS", help=about)
+    add("--record", action="store_true", help="keep the traffic in the folder, for `export`")
+    add("--record-days", type=float, metavar="N", help="drop older traffic (default: 62)")
+    add("--record-mb", type=float, metavar="N", help="and the oldest beyond this (default: 10000)")
     add("--policy", metavar="NAME", help=POLICY_HELP)
 
 
@@ -183,6 +186,15 @@ def _status(command: argparse.ArgumentParser) -> None:
     add("--user", metavar="ID", help="also show what this user has left")
     add("--url", help="a server, in place of --job; its token is $SHADOWPRICE_TOKEN")
     add("--state", metavar="DIR", help="a server's folder, in place of --job")
+
+
+def _export(command: argparse.ArgumentParser) -> None:
+    _job(command, required=False)
+    add = command.add_argument
+    add("--state", metavar="DIR", help="the folder of `serve --record`, in place of --job")
+    add("--output", required=True, metavar="DIR", help="a new or an empty folder")
+    add("--from", dest="since", metavar="TIME", help="the first time, such as 2026-03-01")
+    add("--to", metavar="TIME", help="the first time that is left out, such as 2026-04-01")
 
 
 def _move(command: argparse.ArgumentParser) -> None:
@@ -274,5 +286,6 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
     ),
     "adjust": ("record a refund, or spend that the job did not decide", _adjust, _wait, _job),
     "audit": ("recompute a job's spend from its decisions", _json, _job),
+    "export": ("write a job's traffic as a log to replay, with a statement", _export, _json),
     "demo": ("stream a generated day of ad traffic through Kafka and Ray", _demo),
 }

@@ -8,10 +8,12 @@ import gc
 import itertools
 import os
 import socket
+import sqlite3
 import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,10 @@ from starlette.routing import Route
 import shadowprice
 from benchmarks.http_load import CONNECTIONS, delays_text, load, usual_bodies
 from benchmarks.measuring import RESOURCES, Line, in_turn, rate, write_problem
+from shadowprice.durable.reading import reading
+from shadowprice.export.sources import FolderSource
+from shadowprice.export.stage import Span
+from shadowprice.export.writing import export
 from shadowprice.server.listen import listen
 from tests.servers import Server
 
@@ -70,6 +76,42 @@ def speed() -> Iterator[Line]:
     yield Line(
         "`serve`, at 1,000 a second", steady, f"an echo: {steady_echo}", target="p99 of 10 ms"
     )
+
+
+def recording() -> Iterator[Line]:
+    """What `--record` costs, for single requests and for lists, and the room that it takes."""
+    bodies = usual_bodies()
+    count = 10_000
+
+    def singly(server: Server) -> float:
+        return max(load(server.port, list(itertools.islice(bodies, count))))
+
+    def in_lists(server: Server) -> float:
+        lists = [list(itertools.islice(bodies, 500)) for _ in range(count // 500)]
+        began = time.perf_counter()
+        for each in lists:
+            _decide_list(server, each)
+        return time.perf_counter() - began
+
+    with _served(USUAL_RUN) as plain, _served(USUAL_RUN, "--record") as recorder:
+        for way, send in {"single requests": singly, "500 a call": in_lists}.items():
+            seconds, plain_seconds = in_turn([partial(send, recorder), partial(send, plain)])
+            yield Line(
+                f"`serve --record`, {way}",
+                rate(count, seconds),
+                baseline=f"without: {rate(count, plain_seconds)}",
+                ratio=f"{plain_seconds / seconds:.2f}",
+                target="0.85",
+            )
+        requests = recorder.call("/status")[1]["requests"]
+        with contextlib.closing(sqlite3.connect(recorder.state / "journal.sqlite")) as db:
+            (size,) = db.execute("SELECT max(total) FROM recording").fetchone()
+        yield Line("`serve --record`, room", f"{size / requests:.0f} bytes a request")
+        began = time.perf_counter()
+        output = recorder.state.with_name("export")
+        with reading(recorder.state) as folder:
+            export(FolderSource(folder), Span(), output)
+        yield Line("`export` of that", rate(requests, time.perf_counter() - began))
 
 
 def disk() -> Iterator[Line]:

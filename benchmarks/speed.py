@@ -20,6 +20,7 @@ PARTS = {
     "exchange": exchanging.exchange,
     "holds": exchanging.holds,
     "serve": serving.speed,
+    "serve-record": serving.recording,
     "serve-disk": serving.disk,
     "serve-earnings": serving.earnings,
     "front": fronting.speed,

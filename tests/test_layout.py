@@ -31,6 +31,7 @@ ORDER = [
     "app/backtest",
     "app/monitoring",
     "app/job",
+    "app/export",
     "app/server",
     "app/front",
     "app/client",

@@ -59,6 +59,7 @@ class Applied(NamedTuple):
     revision: int
     warnings: Sequence[str] = ()
     repeated: bool = False
+    dated: float = math.nan  # the time of its adjustments that give none
 
 
 class Processor(Generic[D]):
@@ -130,7 +131,8 @@ class Processor(Generic[D]):
         """Carry on under an edit, unless it repeats one that had the same id."""
         if edit.id is not None and (receipt := self._receipt(edit, edit.id)):
             return Applied(receipt.revision, repeated=True)
-        change = Change(self.problem, edit, self._moment(wall))
+        moment = self._moment(wall)
+        change = Change(self.problem, edit, moment)
         self._enact(edit.place, change)
         self.revision += 1
         if edit.id is not None:
@@ -139,7 +141,7 @@ class Processor(Generic[D]):
         for name in change.adjusted:
             if name in self.problem.index:
                 warnings += overdrawn(name, self._spend_of(self.problem.index[name]))
-        return Applied(self.revision, warnings)
+        return Applied(self.revision, warnings, dated=moment.dated)
 
     def _receipt(self, edit: Edit, identity: str) -> Receipt | None:
         receipt = self.receipts.get(identity)

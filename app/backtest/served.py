@@ -86,16 +86,18 @@ def compared(run: Run, ours: Tally, served: Tally) -> dict[str, Any]:
 
 
 def _passed(problem: ProblemSpec, served: Tally) -> Iterator[dict[str, Any]]:
+    """The log cannot tell what a resource spent if that has holds or adjustments."""
     names = problem.names
     budgets = problem.column("budget")
-    for at in np.flatnonzero(served.spend > NOISE * budgets).tolist():
+    as_logged = np.array([not (x.hold_seconds or x.adjustments) for x in problem.resources])
+    for at in np.flatnonzero(as_logged & (served.spend > NOISE * budgets)).tolist():
         yield {
             "resource": names[at],
             "limit": "budget",
             "by": float(served.spend[at] - budgets[at]),
         }
     for use in cap_uses(problem, served.windows):
-        if use.passed:
+        if use.passed and as_logged[use.position]:
             yield {
                 "resource": names[use.position],
                 "limit": use.period.key,

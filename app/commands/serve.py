@@ -7,7 +7,9 @@ from pathlib import Path
 
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.model.periods import DAY_S
 from shadowprice.commands import store_of
+from shadowprice.durable.recording import Retention
 from shadowprice.durable.store import RETRY_SECONDS, Store
 from shadowprice.file_options import from_arguments
 from shadowprice.problem import load_problem, warn_if_unpaced
@@ -21,6 +23,8 @@ from shadowprice.server.warmup import warm
 
 _FOLDER_OPTIONS = ("problem", "state", "policy")
 _JOB_OPTIONS = ("bootstrap", "client_properties", "client", "topic")
+_RECORD_DAYS = 62.0
+_RECORD_MB = 10_000.0
 
 
 def main(options: argparse.Namespace) -> None:
@@ -41,9 +45,26 @@ def _require_one_kind(options: argparse.Namespace) -> None:
         raise InputError("serve: give --problem and --state, or else --job for a Kafka job's front")
     unwanted = _JOB_OPTIONS if options.job is None else _FOLDER_OPTIONS
     cause = "needs --job" if options.job is None else "is not for --job, whose run has the problem"
+    if options.job is not None and options.record:
+        raise InputError(
+            "serve: --record is not for --job, whose topics `export` reads as they are"
+        )
+    if not options.record and (options.record_days, options.record_mb) != (None, None):
+        raise InputError("serve: --record-days and --record-mb need --record")
     for name in unwanted:
         if getattr(options, name):
             raise InputError(f"serve: --{name.replace('_', '-')} {cause}")
+
+
+def _retention(options: argparse.Namespace) -> Retention | None:
+    if not options.record:
+        return None
+    days = _RECORD_DAYS if options.record_days is None else options.record_days
+    size_mb = _RECORD_MB if options.record_mb is None else options.record_mb
+    return Retention(
+        seconds=DAY_S * validation.number("serve", "--record-days", days, 1e-5, infinite=True),
+        size=1e6 * validation.number("serve", "--record-mb", size_mb, 0.01, infinite=True),
+    )
 
 
 @contextlib.contextmanager
@@ -52,7 +73,8 @@ def _folder(options: argparse.Namespace, retry_seconds: float) -> Iterator[Backe
     if options.policy:
         problem = problem.changed(problem.place, {"policy": options.policy})
     warn_if_unpaced(problem)
-    with contextlib.closing(Store(Path(options.state), problem, retry_seconds)) as store:
+    store = Store(Path(options.state), problem, retry_seconds, _retention(options))
+    with contextlib.closing(store):
         warm(problem.policy)
         yield FolderBackend(store)
 

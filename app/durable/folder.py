@@ -13,10 +13,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.local import Capture
 from shadowprice.algos.runtime.processor import Receipt
 from shadowprice.checkpoint import save_allocator
 from shadowprice.durable import lock
+from shadowprice.durable.recording import Recording, Retention
+from shadowprice.durable.traffic import Entry
 from shadowprice.durable.watermark import Watermark
 from shadowprice.stream.base.serialization import pack, require_version, unpack
 
@@ -47,6 +50,7 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.recording: Recording | None = None
         self._real = path.resolve()
         self._real.mkdir(mode=0o700, parents=True, exist_ok=True)
         with contextlib.ExitStack() as stack:
@@ -104,20 +108,33 @@ class Folder:
         """By id. None is ever dropped."""
         return {row[0]: Receipt(*row) for row in self._db.execute("SELECT * FROM receipts")}
 
-    def append(self, commit: Commit, receipts: Sequence[Receipt], keep_from: int) -> None:
+    def record(self, retention: Retention, now: float, problem: ProblemSpec) -> None:
+        """Keep the traffic of each commit from now on. The problem is as the last one left it."""
+        self.recording = Recording(self._db, retention)
+        self.recording.begin_segment(now, problem)
+
+    def append(
+        self,
+        commit: Commit,
+        receipts: Sequence[Receipt],
+        keep_from: int,
+        traffic: Sequence[Entry] = (),
+    ) -> None:
         """Return once the commit is on the disk. Those before `keep_from` may be dropped."""
         insert = "INSERT INTO journal VALUES (?, ?, ?, ?)"
         row = commit.number, commit.time, zlib.crc32(commit.facts), commit.facts
         first = self._first
         if first + _DROPPED <= min(keep_from, self.snapshot):
             first += _DROPPED
-        if first == self._first and not receipts:
+        if first == self._first and not receipts and not self.recording:
             self._db.execute(insert, row)
         else:
             with self._transaction():
                 self._db.execute("DELETE FROM journal WHERE number < ?", [first])
                 self._db.executemany("INSERT INTO receipts VALUES (?, ?, ?)", receipts)
                 self._db.execute(insert, row)
+                if self.recording:
+                    self.recording.add(commit.number, traffic)
         self._first = first
         self._watermark.raise_to(commit.number)
 

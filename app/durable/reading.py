@@ -7,6 +7,7 @@ from pathlib import Path
 
 from shadowprice.algos.base.errors import Failure, InputError
 from shadowprice.durable.folder import VERSION, Folder
+from shadowprice.durable.recording import Recorded
 from shadowprice.durable.restore import restored
 from shadowprice.durable.state import State
 from shadowprice.stream.base.serialization import require_version
@@ -47,6 +48,12 @@ class ReadOnlyFolder(Folder):
                     raise
         self.catch_up()
         return restored(self, retry_seconds=0)[0]
+
+    def recorded(self) -> Recorded:
+        """The recording, up to the commit that has been read. That is then let go of."""
+        recorded = Recorded(str(self.path), self._db)
+        self._db.rollback()
+        return recorded
 
 
 @contextlib.contextmanager

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import msgspec
 
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.core.settlement import EXPIRED, Outcome
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.algos.runtime.processor import Receipt
@@ -15,9 +17,11 @@ from shadowprice.algos.runtime.view import View
 from shadowprice.dispatcher import Dispatcher
 from shadowprice.durable.facts import Decided, Edited, Expired, Fact, Settled, encode
 from shadowprice.durable.retries import RetryWindow
-from shadowprice.stream.messages.json import Message, require_sound_user
+from shadowprice.durable.traffic import Asked, Changed, Ended, Entry
+from shadowprice.stream.messages.answers import settlement
+from shadowprice.stream.messages.json import Message, Option, require_sound_user
 from shadowprice.stream.messages.retries import check_retry, unpaid
-from shadowprice.stream.messages.types import Ack, Settlement
+from shadowprice.stream.messages.types import Ack, Decision, Settlement
 
 
 class State:
@@ -33,7 +37,27 @@ class State:
         self.unsaved = 0  # facts that no snapshot covers
         self.retries = 0
         self.trace = Trace()
-        processor.on_outcomes = lambda outcomes: self.window.revoke(unpaid(outcomes))
+        self._traffic: list[Entry] | None = None  # for the next commit, if it is recorded
+        processor.on_outcomes = self._note_outcomes
+
+    def record(self) -> None:
+        """Keep its traffic from now on."""
+        self._traffic = []
+
+    def take_traffic(self) -> list[Entry]:
+        """That since the last call."""
+        if self._traffic is None:
+            return []
+        taken = self._traffic
+        self._traffic = []
+        return taken
+
+    def _note_outcomes(self, outcomes: list[Outcome]) -> None:
+        self.window.revoke(unpaid(outcomes))
+        if self._traffic is not None:
+            problem = self.processor.problem
+            expiries = (settlement(problem, x) for x in outcomes if x.outcome == EXPIRED)
+            self._traffic += (Ended.of(0.0, record, None) for record in expiries)
 
     def stored(self) -> dict[str, Any]:
         """A copy of what a saved allocator lacks."""
@@ -100,6 +124,8 @@ class State:
         counted = "use" in decision and self.processor.problem.has_user_caps
         bare = Message(request.id, [], time=request.time, user=request.user if counted else None)
         self.facts.append(Decided(now, bare, msgspec.Raw(kept)))
+        if self._traffic is not None:
+            self._traffic.append(_asked(request, decision, now))
         return answer
 
     def settle(self, events: Sequence[Message], now: float) -> list[Settlement]:
@@ -109,6 +135,8 @@ class State:
         for event in events:
             records.append(self.dispatcher.settle(event))
             self.facts.append(Settled(now, event))
+        if self._traffic is not None:
+            self._traffic += map(partial(Ended.of, now), records, events)
         return records
 
     def expire(self, now: float) -> None:
@@ -125,9 +153,17 @@ class State:
             self.retries += 1
         else:
             self.facts.append(Edited(now, edit.id, edit.to_json()))
+            if self._traffic is not None:
+                self._traffic.append(Changed.of(now, applied.dated, edit))
             if edit.id is not None:
                 self.new_receipts.append(self.processor.receipts[edit.id])
         ack: Ack = {"ack": edit.id, "status": "applied", "revision": applied.revision}
         if applied.warnings:
             ack["warning"] = "; ".join(applied.warnings)
         return ack
+
+
+def _asked(request: Message, decision: Decision, now: float) -> Asked:
+    option = decision["option"]
+    chosen = None if option is None else Option(option, decision["reward"], decision["use"])
+    return Asked.of(now, decision.get("time", request.seconds(now)), request, chosen)

@@ -20,6 +20,7 @@ from shadowprice.algos.base.errors import Failure, InputError
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.durable import facts
 from shadowprice.durable.folder import Commit, Folder
+from shadowprice.durable.recording import Retention
 from shadowprice.durable.restore import opened, restored
 from shadowprice.durable.snapshots import Snapshots
 from shadowprice.durable.state import State
@@ -36,7 +37,14 @@ _SLOW_S = 10.0  # a commit that takes longer is unhealthy
 class Store:
     """A folder, open in this process."""
 
-    def __init__(self, path: Path, problem: ProblemSpec | None, retry_seconds: float) -> None:
+    def __init__(
+        self,
+        path: Path,
+        problem: ProblemSpec | None,
+        retry_seconds: float,
+        retention: Retention | None = None,
+    ) -> None:
+        """With a `retention`, it records its traffic."""
         self.path = path
         self._retry_seconds = retry_seconds
         self._pid = os.getpid()
@@ -44,6 +52,9 @@ class Store:
             self._folder = Folder(path)
             try:
                 self._state, self._number = opened(self._folder, problem, retry_seconds)
+                if retention:
+                    self._folder.record(retention, time.time(), self._state.processor.problem)
+                    self._state.record()
             except BaseException:
                 self._folder.close()
                 raise
@@ -158,19 +169,28 @@ class Store:
                 first = state.window.seal(commit.number, now, len(state.facts), len(commit.facts))
                 state.unsaved += len(state.facts)
                 state.facts = []
+                traffic = state.take_traffic()
                 receipts = state.new_receipts
                 state.new_receipts = []
                 self._last = self._next
                 self._next = _commit()
             copy = self._snapshots.copy_if_due(state)
+            recording = self._folder.recording
+            ends_segment = recording and recording.is_due(now)
+            problem = state.processor.decider.shared_problem() if ends_segment else None
         # 2. Put them on the disk, and only then let their callers answer.
         if commit:
-            self._folder.append(commit, receipts, first)
+            self._folder.append(commit, receipts, first, traffic)
             self._number = commit.number
             self.commits += 1
             self._last.set_result(None)
         # 3. Another thread writes the snapshot.
         self._snapshots.advance(copy, self._number)
+        # 4. Keep the recording within its limits.
+        if recording:
+            if problem:
+                recording.begin_segment(now, problem)
+            recording.prune(now)
 
     def _refuse(self, cause: str) -> None:
         """With the lock held: fail all that is not on its way to the disk, and all that comes."""
@@ -185,6 +205,8 @@ class Store:
     def _mend(self) -> None:
         if self._stale:
             state, self._number = restored(self._folder, self._retry_seconds)
+            if self._folder.recording:
+                state.record()
             with self._lock:
                 self._state = state
                 self._stale = False

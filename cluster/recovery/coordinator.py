@@ -47,7 +47,7 @@ from shadowprice.stream.messages.marks import marks_of
 
 log = logging.getLogger(__name__)
 
-_EDIT_IDS_KEPT = 500
+EDIT_IDS_KEPT = 500
 _LOGGED_CHARACTERS = 1000
 _REPEATED = "an edit with this id has been applied before, so this one changed nothing"
 
@@ -220,7 +220,7 @@ class Coordinator:
         after = change.applied(job.problem)
         make_policy(after)
         job.follow(after, change.resources.values(), identity, change.warnings)
-        job.edit_ids = [*job.edit_ids, identity][-_EDIT_IDS_KEPT:]
+        job.edit_ids = [*job.edit_ids, identity][-EDIT_IDS_KEPT:]
         if edit.adjusts or strict:
             adjusted.update(digests)
         log.info("edit %s: %s", identity, edit.to_log()[:_LOGGED_CHARACTERS])

@@ -20,6 +20,8 @@ from shadowprice.stream.base.named_batch import DECISIONS_SCHEMA
 EXTENSIONS = (".parquet", ".csv", ".tsv", ".jsonl", ".arrow")
 _ROWS_AT_ONCE = 1 << 16
 
+FORMULA = r"^(\s*[-+=@]|[\t\r\n])"  # text that a spreadsheet would run
+
 
 class DecisionFile:
     """A context manager that takes the tables of `decisions_table`, in its extension's format."""
@@ -90,7 +92,7 @@ def _without_formulas(table: pa.Table) -> pa.Table:
     """Put an apostrophe before each name that a spreadsheet would run. Quotes don't stop it."""
     for at, name in enumerate(("request", "option")):
         column = table[name]
-        formula = pc.match_substring_regex(column, r"^(\s*[-+=@]|[\t\r\n])")
+        formula = pc.match_substring_regex(column, FORMULA)
         if pc.any(formula).as_py():
             number = pc.match_substring_regex(column, r"^-\d+$")
             quoted = pc.binary_join_element_wise("'", column, "")

@@ -1,0 +1,1 @@
+"""A live job's traffic as a log, its events, its problem and a statement."""
