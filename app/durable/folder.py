@@ -18,7 +18,7 @@ from shadowprice.algos.runtime.local import Capture
 from shadowprice.algos.runtime.processor import Receipt
 from shadowprice.checkpoint import save_allocator
 from shadowprice.durable import lock
-from shadowprice.durable.recording import Recording, Retention
+from shadowprice.durable.recording import Recording, Retention, first_recorded
 from shadowprice.durable.traffic import Entry
 from shadowprice.durable.watermark import Watermark
 from shadowprice.stream.base.serialization import pack, require_version, unpack
@@ -107,6 +107,10 @@ class Folder:
     def receipts(self) -> dict[str, Receipt]:
         """By id. None is ever dropped."""
         return {row[0]: Receipt(*row) for row in self._db.execute("SELECT * FROM receipts")}
+
+    def has_recording(self) -> bool:
+        """Whether any run has recorded its traffic here."""
+        return first_recorded(self._db) is not None
 
     def record(self, retention: Retention, now: float, problem: ProblemSpec) -> None:
         """Keep the traffic of each commit from now on. The problem is as the last one left it."""

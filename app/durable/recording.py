@@ -110,15 +110,22 @@ class Recording:
         return self._db.execute("INSERT INTO recording VALUES (NULL, ?, ?, ?)", row).lastrowid or 0
 
 
+def first_recorded(db: sqlite3.Connection) -> int | None:
+    """The number of a recording's first row, or None if there is no recording."""
+    if not db.execute("SELECT name FROM sqlite_master WHERE name = 'segments'").fetchall():
+        return None
+    first: int | None = db.execute("SELECT min(first) FROM segments").fetchone()[0]
+    return first
+
+
 class Recorded:
     """What a recording held when this was made, though its server may go on."""
 
     def __init__(self, place: str, db: sqlite3.Connection) -> None:
         self._place = place
         self._db = db
-        tables = db.execute("SELECT name FROM sqlite_master WHERE name = 'segments'").fetchall()
-        first = tables and db.execute("SELECT min(first) FROM segments").fetchone()[0]
-        if not first:
+        first = first_recorded(db)
+        if first is None:
             raise InputError(f"{place} has no recording; run `shadowprice serve` with --record")
         self.first: int = first
         latest = "SELECT number, commit_number FROM recording ORDER BY number DESC LIMIT 1"

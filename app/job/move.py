@@ -11,7 +11,7 @@ import numpy as np
 from shadowprice.algos.base.errors import Failure, InputError
 from shadowprice.algos.core.ledger import LEASE
 from shadowprice.algos.runtime.local_processor import LocalProcessor
-from shadowprice.cluster.recovery import job_state
+from shadowprice.cluster.recovery import job_state, trace_log
 from shadowprice.cluster.recovery.coordinator import edit_digests, saved_prices
 from shadowprice.cluster.recovery.job_state import JobState
 from shadowprice.cluster.recovery.shard_state import (
@@ -46,6 +46,7 @@ def move(folder: Folder, store: Store, firsts: Mapping[int, int]) -> Moved:
     state, _ = restored(folder, retry_seconds=0)
     processor = state.processor
     entries = _entries(processor, filed["problem"], firsts)
+    entries[trace_log.NAME] = state.trace.stored()
     # A job that is running must not be disturbed, and one that starts meanwhile must be noticed.
     _require_new(store.read(), store, folder.path)
     with contextlib.closing(store.fence(job_state.NAME)) as writer:
@@ -58,7 +59,7 @@ def move(folder: Folder, store: Store, firsts: Mapping[int, int]) -> Moved:
         moved.mark(folder.path, store.topics.job)
         writer.commit(state_records(store.topics, records))
     held = {name: amount for name, amount in processor.held.items() if amount}
-    return Moved(processor.requests, processor.spend, held, _not_carried(processor))
+    return Moved(processor.requests, processor.spend, held, _not_carried(processor, folder))
 
 
 def _require_new(changelogs: Changelogs, store: Store, path: Path) -> None:
@@ -117,12 +118,14 @@ def _partition_states(
     return states
 
 
-def _not_carried(processor: LocalProcessor) -> list[str]:
+def _not_carried(processor: LocalProcessor, folder: Folder) -> list[str]:
     problem = processor.problem
     held = processor.held
     notes = ["the answers kept for retries: a request that is sent again is decided again"]
     if problem.history is not None:
         notes.append("the history: `run` reads it again, from its --problem")
+    if folder.has_recording():
+        notes.append("the recording: `export --state` still reads it from the folder")
     if any(held[each.name] and each.user_cap < math.inf for each in problem.resources):
         notes.append(
             "which user an open hold belongs to: what it releases goes back to the budget, "

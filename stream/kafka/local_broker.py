@@ -335,3 +335,7 @@ def main() -> int:
     except BrokerError as error:
         _say(f"local-kafka: {error}")
         return 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -6,7 +6,9 @@ import time
 import pytest
 
 from shadowprice import DurableAllocator, Failure, InputError, Problem
+from shadowprice.durable import store as durable
 from shadowprice.durable.folder import Folder
+from shadowprice.durable.recording import Retention
 from shadowprice.job.move import move
 from shadowprice.job.stored import StoredJob
 from shadowprice.problem import unwrap
@@ -73,6 +75,19 @@ def test_the_job_begins_at_the_servers_prices(tmp_path):
     assert min(prices) > 0
     assert list(job.dual.standing().prices) == pytest.approx(prices, rel=0.02)
     assert job.dual.standing().requests == 2000
+
+
+def test_the_charts_go_along_and_a_recording_is_said_to_stay(tmp_path):
+    problem = unwrap(Problem({"a": 300}, pacing="asap", policy="greedy"), Dialect())
+    retention = Retention(seconds=1e6, size=1e9)
+    with contextlib.closing(durable.Store(tmp_path, problem, 60, retention)):
+        pass
+    with DurableAllocator(tmp_path) as server:
+        server.decide_many(bids(3, "q", a=2))
+    log = Log()
+    assert "export --state" in moved(tmp_path, log).not_carried[-1]
+    trace = StoredJob(log.changelogs(), TOPICS).view().trace
+    assert (list(trace.names), trace.points[-1].spend.tolist()) == (["a"], [6])
 
 
 def test_the_budgets_are_never_in_both_places(tmp_path):

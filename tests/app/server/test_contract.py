@@ -31,6 +31,9 @@ timezone = "Asia/Tokyo"
 chosen = 1000
 retried = 1000
 raced = 1000
+reused = 1000
+revoked = { budget = 1000, hold_seconds = 3600 }
+refunded = { budget = 1000, user_cap = 2 }
 listed = 1000
 explained = 1000
 scarce = 40
@@ -120,6 +123,21 @@ def test_so_are_retries_that_overtake_each_other(client):
     assert client.spend["raced"] == 3
 
 
+def test_an_id_that_is_used_for_another_request_is_refused(client):
+    client.decide(request("reused", (1, {"reused": 1})))
+    with pytest.raises(InputError, match="reused"):
+        client.decide(request("reused", (1, {"reused": 5})))
+    assert client.spend["reused"] == 1
+
+
+def test_a_request_that_was_voided_is_charged_when_it_comes_again(client):
+    asked = using("revoked", 4)
+    client.decide(asked)
+    client.void(asked["id"])
+    assert client.decide(asked)["option"] == "a"
+    assert client.held["revoked"] == 4
+
+
 def test_a_list_is_answered_in_order_and_requests_without_ids_are_all_new(client):
     options = [{"id": "a", "reward": 1, "use": {"listed": 1}}]
     named = [{"id": f"listed-{number}", "options": options} for number in range(50)]
@@ -201,6 +219,13 @@ def test_an_adjustment_applies_once_and_its_id_serves_no_other(client):
     with pytest.raises(InputError, match="opening"):
         client.adjust("adjusted", 31, id="opening")
     assert client.spend["adjusted"] == 25.5
+
+
+def test_a_refund_to_a_user_makes_room_under_that_users_cap(client):
+    assert client.decide(using("refunded", 2, user="eve"))["option"] == "a"
+    client.adjust("refunded", -1, user="eve")
+    taken = [client.decide(using("refunded", user="eve"))["option"] for _ in range(2)]
+    assert taken == ["a", None]
 
 
 def test_a_table_of_edits_applies_whole_or_not_at_all(client, tmp_path):
