@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.batch import ANONYMOUS, Batch
 from shadowprice.algos.base.reasons import NO_BUDGET
+from shadowprice.algos.core.settlement import EXPIRED
 from shadowprice.algos.core.timekeeper import Timeline
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.runtime.local import Capture
@@ -17,7 +19,7 @@ from shadowprice.algos.runtime.processor import Applied
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.messages.answers import decision, obstacle, settlement, window_labels
 from shadowprice.stream.messages.batch_builder import BatchBuilder
-from shadowprice.stream.messages.json import Message, to_batch, to_settlement, user_of
+from shadowprice.stream.messages.json import Message, to_batch, to_settlements, user_of
 from shadowprice.stream.messages.types import Decision, Explanation, Settlement
 
 log = logging.getLogger(__name__)
@@ -67,7 +69,7 @@ class Dispatcher:
         if self.processor.problem.timed:
             np.nan_to_num(requests.batch.time, copy=False, nan=wall)
         self.flush()
-        names = requests.ids.to_pylist
+        names = requests.id_texts
         choice, _ = self.processor.play(
             self.processor.read_times(requests.batch, names, wall), names
         )
@@ -84,8 +86,13 @@ class Dispatcher:
 
     def settle(self, message: Message) -> Settlement:
         """The record of an event."""
-        outcome = self.processor.settle(to_settlement(message))
-        return settlement(self.processor.problem, outcome)
+        return self.settle_all([message])[0]
+
+    def settle_all(self, messages: Sequence[Message]) -> list[Settlement]:
+        """The record of each event."""
+        outcomes = self.processor.settle(to_settlements(messages))
+        problem = self.processor.problem
+        return [settlement(problem, each) for each in outcomes if each.outcome != EXPIRED]
 
     def edit(self, edit: Edit, wall: float) -> Applied:
         """Carry on under an edit, and log its warnings."""

@@ -50,6 +50,15 @@ def grown(records: Records, size: int) -> Records:
     return np.ndarray(shape, records.dtype, room, room.begin)
 
 
+def with_room(records: Records, size: int) -> Records:
+    """The same array if it has so many rows, or else a longer copy that ends in zeroed ones."""
+    if len(records) >= size:
+        return records
+    longer = np.zeros(size + size // 2, records.dtype)
+    longer.view(np.uint8)[: records.nbytes] = records.view(np.uint8)
+    return longer
+
+
 def sums(index: Ints | Indices, values: Floats, size: int) -> Floats:
     """The sum of the values at each index from 0 to size."""
     return np.bincount(index, values, size).astype(np.float64, copy=False)

@@ -54,6 +54,11 @@ def either(function: F) -> F:
     return cast(F, register_jitable(forceinline=True, error_model="numpy")(function))
 
 
+def step(function: F) -> F:
+    """Compile a kernel that only kernels call. With no way in from Python, that is much quicker."""
+    return cast(F, register_jitable(_nrt=False, error_model="numpy")(function))
+
+
 def template(function: F) -> F:
     """Paste a function that takes kernels as arguments into its callers so that they cache."""
     return cast(F, numba.njit(inline="always")(function))
@@ -62,6 +67,19 @@ def template(function: F) -> F:
 def unchecked(function: F, *arguments: object) -> F:
     """The compiled function for these arguments. It saves the time of checking their types."""
     return cast(F, cast(Any, function).compile(tuple(map(numba.typeof, arguments))))
+
+
+def as_argument(function: F, *arguments: object) -> F:
+    """The compiled function for these arguments, as a value that a kernel can take and call.
+
+    That kernel calls it by its address, so neither is compiled again for the sake of the other.
+    """
+    dispatcher = cast(Any, function)
+    types = tuple(map(numba.typeof, arguments))
+    dispatcher.compile(types)
+    value = numba.types.CompileResultWAP(dispatcher.overloads[types])
+    value._numba_type_ = numba.typeof(value)  # so that no call has to work it out
+    return cast(F, value)
 
 
 @functools.cache

@@ -1,13 +1,11 @@
 """What became of requests, events and holds. Every host counts them under the same names."""
 
 from collections import Counter
-from collections.abc import Iterable
 
 import numpy as np
 
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.reasons import NAMES
-from shadowprice.algos.core.settlement import EXTRAS, Outcome
 
 CHOSEN = "chosen"
 
@@ -38,11 +36,3 @@ class Counters(Counter[str]):
         before = self[name]
         self[name] += more
         return not before or len(str(self[name])) > len(str(before))
-
-    def ended(self, outcomes: Iterable[Outcome]) -> None:
-        """Count what became of holds and of events."""
-        for outcome in outcomes:
-            self[f"holds_{outcome.outcome}"] += 1
-            for extra in EXTRAS:
-                if getattr(outcome, extra):
-                    self[f"settlements_{extra}"] += 1

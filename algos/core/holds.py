@@ -1,210 +1,254 @@
-"""Amounts that decisions hold until an event settles or voids them, or they expire.
+"""The holds of one stream: their tables' room, the batch in play, and what is stored."""
 
-An ended hold is remembered, so that a repeated or late event can be told from an unknown one: for
-its `hold_seconds` past its deadline, and after that while it is among the latest KEPT_ENDED.
-"""
-
-import heapq
 import math
-from collections import Counter, deque
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
-from shadowprice.algos.base.arrays import Indices
-from shadowprice.algos.core.settlement import (
-    EXPIRED,
-    LATE,
-    NO_SUCH_HOLD,
-    REPEATED,
-    SETTLED,
-    VOIDED,
-    Billing,
-    Close,
-    Item,
-    Outcome,
-    Settlement,
+import numpy as np
+
+from shadowprice.algos.base.arrays import Indices, Ints, Records, with_room
+from shadowprice.algos.base.heap import empty_heap, heap_size
+from shadowprice.algos.base.texts import MISSING, Interner, Texts
+from shadowprice.algos.core.hold_table import (
+    AMOUNT,
+    CLOSE,
+    HEAD,
+    HOLD,
+    ITEM,
+    OUTCOME,
+    Agenda,
+    Fate,
+    HoldTable,
+    Status,
+    restore,
 )
-from shadowprice.algos.core.voting import FAR_S
+from shadowprice.algos.core.settlement import (
+    EXTRAS,
+    NAMES,
+    NO_OUTCOMES,
+    NO_SETTLEMENTS,
+    Outcomes,
+    Settlements,
+)
+from shadowprice.algos.core.stored_holds import HoldRows
+from shadowprice.algos.core.timekeeper import Timeline
+from shadowprice.algos.core.unbilled import Unbilled
+from shadowprice.algos.core.voting import MARK
+from shadowprice.algos.model.periods import PERIODS, window_rows
 from shadowprice.algos.model.problem import ProblemSpec
 
-OPEN = "open"
 KEPT_ENDED = 4000
-_LONGEST_S = 2.0**50
-_OUTCOMES = {EXPIRED: LATE, NO_SUCH_HOLD: NO_SUCH_HOLD}  # of an event, by the status it finds
-
-
-class Hold(NamedTuple):
-    until: int  # the second at which it expires, or may be forgotten if it has ended
-    seconds: int
-    status: str
-    items: tuple[Item, ...] = ()  # what it holds, or held, until a settlement comes
-    had_settlement: bool = False
+_LEAST_ROOM = 1024  # rows
+_LEAST_WASTE = 20_000  # rows, before the tables are swept
+_HEAPS = ("deadlines", "overdue", "reviews")
+# Each table that grows by rows, and the head's count of those.
+_COUNTED = {"items": "items", "journal": "journaled"} | {
+    name: name for name in ("outcomes", "amounts", "closes")
+}
+_BATCH_BYTES = HEAD.fields["items"][1]  # type: ignore[index]
+_STATUS_COUNTS = tuple(f"holds_{name}" for name in NAMES)
+_FATE_COUNTS = {Fate[name.upper()].value: f"settlements_{name}" for name in EXTRAS}
+_NO_AGENDA = Agenda(
+    marks=np.zeros(0, MARK),
+    slots=np.zeros(0, np.int64),
+    windows=np.zeros((0, len(PERIODS)), np.int64),
+    events=NO_SETTLEMENTS.rows,
+    uses=NO_SETTLEMENTS.uses({}),
+)
 
 
 class Holds:
-    """The holds of one ordered stream of requests. Its timekeeper tells them the time.
+    """A batch is in play from `begin` to `finish`. Meanwhile kernels work on `table` and `agenda`.
 
-    Those of a Kafka partition are `tracked`: they note what has changed since the last commit.
+    Those of a Kafka partition are `tracked`: they keep their journal until it is committed.
     """
 
     def __init__(self, tracked: bool = False) -> None:
-        self.by_request: dict[str, Hold] = {}
-        self.changed: set[str] | None = set() if tracked else None
-        self.billing = Billing()
-        self._ending: dict[int, list[str]] = {}  # by second
-        self._seconds: list[int] = []  # a heap of those
-        self._overdue: deque[tuple[str, int]] = deque()  # ended holds past their `until`
-        # Holds that were dated by a doubtful time, by the agreements after which that is reviewed.
-        self._doubted: deque[tuple[int, str]] = deque()
+        self.unbilled = Unbilled()
+        self.agenda = _NO_AGENDA
+        self._tracked = tracked
+        self._events = NO_SETTLEMENTS
+        self._taken = 0  # closes
+        self._clear()
+
+    def _clear(self) -> None:
+        self._ids = Interner()
+        self.table = HoldTable(
+            head=np.zeros(1, HEAD),
+            holds=np.zeros(0, HOLD),
+            items=np.zeros(0, ITEM),
+            deadlines=empty_heap(),
+            overdue=empty_heap(),
+            reviews=empty_heap(),
+            journal=np.zeros(0, HOLD),
+            outcomes=np.zeros(0, OUTCOME),
+            amounts=np.zeros(0, AMOUNT),
+            closes=np.zeros(0, CLOSE),
+        )
+        self.head = self.table.head[0]
+        self.head["kept_overdue"] = KEPT_ENDED
+        self._batch_counts = self.table.head.view(np.uint8)[:_BATCH_BYTES]
+        self._swept_rows = 0
 
     @property
     def next_end(self) -> float:
-        """The first time at which `advance` has work to do."""
-        return self._seconds[0] if self._seconds else math.inf
+        """No hold expires before this time."""
+        deadlines = self.table.deadlines
+        return float(deadlines[1]["key"]) if heap_size(deadlines) else math.inf
+
+    def statuses(self, requests: Sequence[str]) -> list[Status]:
+        """How the hold of each request stands."""
+        slots = self._ids.find(Texts.of(requests))
+        found = np.zeros(len(slots), np.int8)
+        found[slots != MISSING] = self.table.holds["status"][slots[slots != MISSING]]
+        return list(map(Status, found.tolist()))
+
+    def begin(
+        self,
+        problem: ProblemSpec,
+        credible: float = math.inf,
+        events: Settlements = NO_SETTLEMENTS,
+        timeline: Timeline | None = None,
+        ids: Sequence[str] | Texts = (),
+    ) -> None:
+        """Put these events in play, and the requests that have these ids."""
+        if not self._tracked:
+            self.committed()
+        self._batch_counts.fill(0)
+        self.head["credible"] = credible
+        self._events = events
+        self._taken = 0
+        marks, slots, windows, rows, uses = _NO_AGENDA
+        if timeline:
+            marks = timeline.marks
+            slots = self._slots(Texts.of(ids))
+            periods = problem.periods + problem.tallied
+            windows = window_rows(periods, timeline.batch.time, problem.zone)
+        if events.size:
+            rows = events.rows.copy()
+            rows["slot"] = self._slots(events.requests)
+            if not problem.has_holds:
+                rows["excused"] = True
+            uses = events.uses(problem.index)
+        self.agenda = Agenda(marks, slots, windows, rows, uses)
+
+    def _slots(self, ids: Texts) -> Ints:
+        slots = self._ids.add(ids)
+        if self._ids.size > len(self.table.holds):
+            self.table = self.table._replace(holds=with_room(self.table.holds, self._ids.size))
+        return slots
 
     @property
-    def next_review(self) -> float:
-        """The clock's count of agreements at which `review` has work to do."""
-        return self._doubted[0][0] if self._doubted else math.inf
+    def wants_room(self) -> bool:
+        """Whether a kernel has stopped for lack of room."""
+        return bool(self.head["wanted"])
 
-    def put(self, request: str, hold: Hold | None) -> None:
-        """Set or drop a request's hold."""
-        old = self.by_request.pop(request, None)
-        if self.changed is not None:
-            self.changed.add(request)
-        if hold is None:
-            return
-        self.by_request[request] = hold
-        if old is None or old.until != hold.until or hold.status == OPEN != old.status:
-            if hold.until not in self._ending:
-                self._ending[hold.until] = []
-                heapq.heappush(self._seconds, hold.until)
-            self._ending[hold.until].append(request)
+    def make_room(self, rows: int = 0) -> None:
+        """Give each table room for so many more rows, and for those that a kernel has wanted."""
+        table = self.table
+        rows = max(rows, self.head["wanted"], _LEAST_ROOM)
+        used = {name: self.head[count] for name, count in _COUNTED.items()}
+        used |= {name: 1 + heap_size(getattr(table, name)) for name in _HEAPS}
+        longer = {name: with_room(getattr(table, name), x + rows) for name, x in used.items()}
+        self.table = table._replace(**longer)
+        self.head["wanted"] = 0
 
-    def stored(self, whole: bool = True) -> dict[str, Any]:
-        """All holds, or those that changed. One that was dropped is None."""
+    def complete(self, step: Callable[[HoldTable], bool]) -> None:
+        """Call a kernel until it has had all the room that it needs."""
+        while not step(self.table):
+            self.make_room()
+
+    def take_booked(self) -> Records:
+        """A copy of the closes that the loop has booked since the last call."""
+        begin = self._taken
+        self._taken = self.head["booked"]
+        return self.table.closes[begin : self._taken].copy()
+
+    def take_unbooked(self) -> Records:
+        """A copy of the closes that no loop has booked. They are the caller's to see to."""
+        self.head["booked"] = self.head["closes"]
+        return self.take_booked()
+
+    def undoer(self) -> Callable[[], None]:
+        """A function that takes back all that kernels do from now on."""
+        head = self.table.head.copy()
+
+        def undo() -> None:
+            changes = self.table.journal[head["journaled"][0] : self.head["journaled"]]
+            self.make_room(len(changes))
+            restore(self.table, changes[::-1].copy())
+            self.table.head[:] = head
+
+        return undo
+
+    def finish(self, problem: ProblemSpec) -> Outcomes:
+        """What became of holds and of events since `begin`."""
+        head = self.head
+        table = self.table
+        self.agenda = _NO_AGENDA
+        if not head["outcomes"]:
+            return NO_OUTCOMES
+        fates = head["fates"].tolist()
+        counts = {x: n for x, n in zip(_STATUS_COUNTS, head["statuses"].tolist(), strict=True) if n}
+        counts |= {name: fates[fate] for fate, name in _FATE_COUNTS.items() if fates[fate]}
+        rows = table.outcomes[: head["outcomes"]].copy()
+        amounts = table.amounts[: head["amounts"]].copy()
+        outcomes = Outcomes(rows, amounts, self._ids.texts, problem.names, self._events, counts)
+        self.unbilled.note(outcomes, problem)
+        return outcomes
+
+    def committed(self) -> None:
+        """The changes so far are stored. Now and then, drop the rows that are of no more use."""
+        self.head["journaled"] = 0
+        if self._rows_used() > 2 * self._swept_rows + _LEAST_WASTE:
+            self._start_from(self.rows())
+
+    def _rows_used(self) -> int:
+        table = self.table
+        queued = heap_size(table.deadlines) + heap_size(table.overdue)
+        return int(self._ids.size + self.head["items"] + queued)
+
+    def _start_from(self, rows: HoldRows) -> None:
+        self._clear()
+        self.add(rows)
+        self._swept_rows = self._rows_used()
+
+    def rows(self, whole: bool = True) -> HoldRows:
+        """A copy of all holds, or of those that have changed since `committed`."""
+        table = self.table
         if whole:
-            holds: Mapping[str, Hold | None] = self.by_request.copy()
+            slots = np.flatnonzero(table.holds["status"][: self._ids.size])
         else:
-            holds = {request: self.by_request.get(request) for request in self.changed or ()}
-        unbilled = dict(self.billing.unbilled)
-        return {"holds": holds, "reviews": list(self._doubted), "unbilled": unbilled}
+            slots = np.unique(table.journal["slot"][: self.head["journaled"]]).astype(np.int64)
+        return HoldRows(self._ids.texts, table.holds, table.items).take(slots)
 
-    def load(self, stored: Mapping[str, Any]) -> None:
-        """Apply what `stored` gave. Version 2 had the ids of holds to review as `doubted`."""
-        doubted = [(2, request) for request in stored.get("doubted", ())]
-        self._doubted = deque(map(tuple, stored.get("reviews", doubted)))
-        self.billing.unbilled = Counter(stored.get("unbilled", {}))
-        for request, fields in stored["holds"].items():
-            hold = fields and Hold(*fields)
-            if hold:
-                hold = hold._replace(items=tuple(Item.restored(*item) for item in hold.items))
-            self.put(request, hold)
+    def add(self, rows: HoldRows) -> None:
+        """Take up compact holds, in place of any that have their ids. This is no change."""
+        holds = rows.holds.copy()
+        holds["slot"] = self._slots(rows.ids)
+        self.make_room(max(len(holds), len(rows.items)))
+        first = self.head["items"]
+        holds["first_item"] += first
+        self.table.items[first : first + len(rows.items)] = rows.items
+        self.head["items"] += len(rows.items)
+        restore(self.table, holds)
 
     def renumber(self, positions: Indices) -> None:
         """Move each resource to its new position. One that has none holds nothing."""
-        moved = positions.tolist()
-        for request, hold in list(self.by_request.items()):
-            if hold.items:
-                items = (x._replace(resource=moved[x.resource]) for x in hold.items)
-                self.put(request, hold._replace(items=tuple(x for x in items if x.resource >= 0)))
+        self._start_from(self.rows().renumbered(positions))
 
-    def open(
-        self, request: str, since: float, seconds: float, items: tuple[Item, ...], review: int = 0
-    ) -> None:
-        """Hold these amounts. A second request with the same id adds to the first one's hold."""
-        seconds = min(seconds, _LONGEST_S)
-        until = math.ceil(since + seconds)
-        old = self.by_request.get(request)
-        if old and old.status == OPEN:
-            until = max(until, old.until)
-            items = _summed(old.items + items)
-        if review:
-            self._doubted.append((review, request))
-        self.put(request, Hold(until, math.ceil(seconds), OPEN, items))
+    def stored(self, whole: bool = True) -> dict[str, Any]:
+        """All holds, or those that changed, and what is unbilled."""
+        stored: dict[str, Any] = {"unbilled": dict(self.unbilled.amounts)}
+        if self._ids.size if whole else self.head["journaled"]:
+            stored["hold_columns"] = self.rows(whole).stored()
+        return stored
 
-    def review(self, agreements: int, now: float) -> None:
-        """Reschedule the holds whose requests' times the vote has since decided against."""
-        while self.next_review <= agreements:
-            self._reschedule(self._doubted.popleft()[1], now)
-
-    def set_back(self, now: float) -> None:
-        """The clock has been set back, so reschedule the holds that were dated by it."""
-        for request in list(self.by_request):
-            self._reschedule(request, now)
-
-    def _reschedule(self, request: str, now: float) -> None:
-        hold = self.by_request.get(request)
-        if hold and hold.until > now + hold.seconds + FAR_S:
-            self.put(request, hold._replace(until=math.ceil(now + hold.seconds)))
-
-    def advance(self, now: float, close: Close) -> list[Outcome]:
-        """Expire what is due by this time."""
-        outcomes = []
-        while self._seconds and self._seconds[0] <= now:
-            second = heapq.heappop(self._seconds)
-            for request in self._ending.pop(second):
-                hold = self.by_request.get(request)
-                if hold is None or hold.until != second:
-                    continue
-                if hold.status == OPEN:
-                    outcomes.append(self._give_back(request, hold, EXPIRED, close))
-                else:
-                    self._retire(request, second)
-        return outcomes
-
-    def _retire(self, request: str, until: int) -> None:
-        self._overdue.append((request, until))
-        if len(self._overdue) > KEPT_ENDED:
-            request, until = self._overdue.popleft()
-            hold = self.by_request.get(request)
-            if hold and hold.until == until and hold.status != OPEN:
-                self.put(request, None)
-
-    def settle(
-        self, event: Settlement, problem: ProblemSpec, close: Close, credible: float = math.inf
-    ) -> list[Outcome]:
-        """Apply an event, whose time is believed if it is `credible`. Its own outcome is last."""
-        request = event.request
-        hold = self.by_request.get(request)
-        if hold is None:
-            self._note_unknown(event, problem)
-            return [Outcome(request, NO_SUCH_HOLD)]
-        if hold.status != OPEN:
-            self._note_missed(event, hold, problem)
-            return [Outcome(request, _OUTCOMES.get(hold.status, REPEATED))]
-        if hold.until <= event.time <= credible:
-            expiry = self._give_back(request, hold, EXPIRED, close)
-            return [expiry, *self.settle(event, problem, close)]
-        if event.void:
-            return [self._give_back(request, hold, VOIDED, close)]
-        self.put(request, Hold(hold.until + hold.seconds, hold.seconds, SETTLED, (), True))
-        return [self.billing.bill(event, hold.items, problem, close)]
-
-    def _give_back(self, request: str, hold: Hold, status: str, close: Close) -> Outcome:
-        self.put(request, Hold(hold.until + hold.seconds, hold.seconds, status, hold.items))
-        for item in hold.items:
-            close(item, item.ticks)
-        return Outcome(request, status, hold.items)
-
-    def _note_missed(self, event: Settlement, hold: Hold, problem: ProblemSpec) -> None:
-        """Count the first settlement of a hold that was given back."""
-        if not (event.void or hold.had_settlement or hold.status == SETTLED):
-            self.billing.missed(event, hold.status, hold.items, problem)
-            self.put(event.request, hold._replace(items=(), had_settlement=True))
-
-    def _note_unknown(self, event: Settlement, problem: ProblemSpec) -> None:
-        """Count a settlement that has no hold, and remember it so as to count it once."""
-        if not event.void and self.billing.unknown(event, problem):
-            self.by_request[event.request] = Hold(0, 0, NO_SUCH_HOLD, (), True)
-            if self.changed is not None:
-                self.changed.add(event.request)
-            self._retire(event.request, 0)
-
-
-def _summed(items: tuple[Item, ...]) -> tuple[Item, ...]:
-    """Like items as one, so that an id that keeps coming takes no more room."""
-    sums: Counter[Item] = Counter()
-    for item in items:
-        sums[item._replace(ticks=0)] += item.ticks
-    return tuple(item._replace(ticks=ticks) for item, ticks in sums.items())
+    def load(self, stored: Mapping[str, Any]) -> None:
+        """Apply what `stored` gave, in this release or an earlier one."""
+        self.unbilled.amounts = Counter(stored.get("unbilled", {}))
+        if "hold_columns" in stored:
+            self.add(HoldRows.restored(stored["hold_columns"]))
+        elif stored.get("holds"):
+            self.add(HoldRows.migrated(stored, self.head["turns"]))

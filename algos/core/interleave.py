@@ -1,22 +1,26 @@
-"""Interleave a batch of requests with settlements and expiries, by the clock at each request.
+"""A batch of requests with its settlements and expiries, in order, in one compiled pass.
 
-Holds end on whole seconds, so the requests of one second are always decided together.
+Each request is handed to the policy's own loop. So a job with no holds compiles and runs none of
+this, and nothing here depends on where a batch ends.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
 from shadowprice.algos.base.arrays import Ints, Records
 from shadowprice.algos.base.batch import Batch
-from shadowprice.algos.base.jit import kernel
+from shadowprice.algos.base.jit import kernel, step
+from shadowprice.algos.base.texts import Ids
+from shadowprice.algos.core import hold_life
+from shadowprice.algos.core.closing import book_closes
+from shadowprice.algos.core.frame import Frame
+from shadowprice.algos.core.hold_life import after_request, before_request, has_room_to_hold
+from shadowprice.algos.core.hold_table import Agenda, HoldTable
 from shadowprice.algos.core.holds import Holds
-from shadowprice.algos.core.ledger import ticks
-from shadowprice.algos.core.settlement import Item, Outcome, Settlement
+from shadowprice.algos.core.settlement import NO_OUTCOMES, NO_SETTLEMENTS, Outcomes, Settlements
 from shadowprice.algos.core.timekeeper import Timeline
-from shadowprice.algos.model.periods import windows_at
 from shadowprice.algos.model.problem import ProblemSpec
 
 
@@ -26,95 +30,122 @@ class Decider(Protocol):
     @property
     def problem(self) -> ProblemSpec: ...
 
-    def decide(self, batch: Batch, choice: Ints) -> None:
-        """Write each request's option, or its reason, into `choice`."""
+    @property
+    def hold_rules(self) -> Records:
+        """A HOLD_RULE for each resource."""
 
-    def close(self, item: Item, released: int) -> None:
-        """End the hold of an item, and give back so many ticks."""
+    def decide(self, batch: Batch, choice: Ints, holds: Holds | None = None) -> None:
+        """Write each request's option, or its reason, into `choice`. Any holds have it in play."""
+
+    def close(self, closes: Records) -> None:
+        """Book the ends of holds that came with no request to follow them."""
 
 
 def play(
     decider: Decider,
     holds: Holds,
     timeline: Timeline,
-    names: Callable[[], Sequence[str]],
-    events: Sequence[tuple[int, Settlement]] = (),
-) -> tuple[Ints, list[Outcome]]:
-    """The choices, and what became of holds. An event precedes the request at its position."""
-    batch, marks, credible, _ = timeline
+    ids: Ids,
+    events: Settlements = NO_SETTLEMENTS,
+) -> tuple[Ints, Outcomes]:
+    """The choices, and what became of holds."""
+    batch = timeline.batch
     choice = np.empty(batch.size, np.int64)
-    outcomes = []
-    problem = decider.problem
-    if not problem.has_holds:
+    if not decider.problem.has_holds or not batch.size:
         decider.decide(batch, choice)
-        for _, event in events:
-            outcomes += holds.settle(event, problem, decider.close)
-        return choice, outcomes
-    ids = names()
-    done = applied = 0
-    while True:
-        while applied < len(events) and events[applied][0] <= done:
-            outcomes += holds.settle(events[applied][1], problem, decider.close, credible)
-            applied += 1
-        if done == batch.size:
-            return choice, outcomes
-        due, _, agreements, _, set_back, _ = marks.item(done)
-        if set_back:
-            holds.set_back(due)
-        holds.review(agreements, due)
-        outcomes += holds.advance(due, decider.close)
-        end = events[applied][0] if applied < len(events) else batch.size
-        if end > done + 1:
-            limits = float(holds.next_end), float(holds.next_review), problem.shortest_hold
-            end = done + _undisturbed(marks[done:end], *limits)
-        decider.decide(batch.slice(done, end), choice[done:end])
-        _hold(holds, problem, timeline, choice, ids, range(done, end))
-        *_, credible = marks.item(end - 1)
-        done = end
+        if not events.size:
+            return choice, NO_OUTCOMES
+        return choice, settle(decider, holds, events.at(0), timeline.credible)
+    holds.begin(decider.problem, timeline.credible, events, timeline, ids())
+    decider.decide(batch, choice, holds)
+    if events.size:
+        _apply_last_events(decider, holds)
+    return choice, holds.finish(decider.problem)
+
+
+def settle(decider: Decider, holds: Holds, events: Settlements, credible: float) -> Outcomes:
+    """What comes of events that precede no request. Their times are believed up to `credible`."""
+    holds.begin(decider.problem, credible, events)
+    _apply_last_events(decider, holds)
+    return holds.finish(decider.problem)
+
+
+def expire(decider: Decider, holds: Holds, now: float) -> Outcomes:
+    """End the holds that have run out, though no request has come to tell the time."""
+    holds.begin(decider.problem)
+    holds.complete(lambda table: hold_life.advance(table, decider.hold_rules, float(now)))
+    decider.close(holds.take_unbooked())
+    return holds.finish(decider.problem)
+
+
+def _apply_last_events(decider: Decider, holds: Holds) -> None:
+    holds.complete(lambda table: hold_life.apply_events(table, holds.agenda, decider.hold_rules))
+    decider.close(holds.take_unbooked())
 
 
 @kernel
-def _undisturbed(marks: Records, next_end: float, next_review: float, shortest_hold: float) -> int:
-    """How many requests can be decided before any hold, even one of their own, needs attention."""
-    for at in range(1, len(marks)):
-        before = marks[at - 1]
-        next_end = min(next_end, math.ceil(before.since + min(shortest_hold, 1e15)))
-        if before.review:
-            next_review = min(next_review, before.review)
-        mark = marks[at]
-        if mark.due >= next_end or mark.agreements >= next_review or mark.set_back:
-            return at
-    return len(marks)
-
-
-def _hold(
-    holds: Holds,
-    problem: ProblemSpec,
-    timeline: Timeline,
+def run_with_holds(
+    decide: Callable[[Any, Frame, Batch, Ints], int],
+    state: Any,
+    frame: Frame,
+    batch: Batch,
     choice: Ints,
-    ids: Sequence[str],
-    requests: range,
-) -> None:
-    """Hold what each choice uses of resources that need it, for the longest of their times."""
-    batch = timeline.batch
-    minute = math.nan
-    windows = tuple[int, ...]()
-    for request in requests:
-        if (option := choice.item(request)) < 0:
-            continue
-        if (time := batch.time.item(request)) // 60 != minute:
-            minute = time // 60
-            windows = windows_at(problem.periods + problem.tallied, time, problem.zone)
-        items = []
-        seconds = 0.0
-        for use in range(batch.use_start.item(option), batch.use_start.item(option + 1)):
-            resource = problem.resources[at := batch.resource.item(use)]
-            if resource.hold_seconds:
-                item = Item(windows, at, ticks(batch.amount.item(use), resource.resolution))
-                if resource.user_cap < math.inf and len(batch.user):
-                    item = Item(*item[:3], batch.user.item(request), time, resource.user_cap_epoch)
-                items.append(item)
-                seconds = max(seconds, resource.hold_seconds)
-        if items:
-            _, since, _, review, _, _ = timeline.marks.item(request)
-            holds.open(ids[request], since, seconds, tuple(items), review)
+    table: HoldTable,
+    agenda: Agenda,
+    rules: Records,
+    keys: Ints,
+) -> int:
+    """Decide the agenda's next requests, until they end or something must stop. Say how many.
+
+    `decide` and `state` are the policy's, and `keys` is for `book_closes`.
+    """
+    head = table.head[0]
+    for request in range(len(batch.time)):
+        # 1. End the holds that events or time have ended, and give back what they release.
+        ready = before_request(table, agenda, rules)
+        if head.booked < head.closes:
+            head.booked += book_closes(frame, keys, table.closes[head.booked : head.closes])
+        if head.booked < head.closes:
+            head.wanted = max(head.wanted, 1)
+        if not (ready and has_room_to_hold(table, agenda, batch, request)) or head.wanted:
+            return request
+        # 2. Decide.
+        if not decide(state, frame, _only(batch, request), choice[request:]):
+            return request
+        # 3. Hold what was charged.
+        after_request(table, agenda, rules, batch, request, choice[request])
+    return len(batch.time)
+
+
+@step
+def _only(batch: Batch, request: int) -> Batch:
+    return Batch(
+        batch.option_start[request : request + 2],
+        batch.reward,
+        batch.use_start,
+        batch.resource,
+        batch.amount,
+        batch.time[request : request + 1],
+        batch.user[request : request + 1],
+        batch.now[request : request + 1],
+    )
+
+
+@kernel
+def look_ahead(table: HoldTable, agenda: Agenda, rules: Records) -> bool:
+    """For a decider with no loop of its own: do all that precedes the agenda's next request."""
+    return before_request(table, agenda, rules)
+
+
+@kernel
+def catch_up(
+    table: HoldTable, agenda: Agenda, rules: Records, batch: Batch, choice: Ints, first: int
+) -> bool:
+    """For such a decider: go through requests that it has decided, from `first` of the agenda."""
+    for request in range(table.head[0].request - first, len(batch.time)):
+        if not before_request(table, agenda, rules):
+            return False
+        if not has_room_to_hold(table, agenda, batch, request):
+            return False
+        after_request(table, agenda, rules, batch, request, choice[request])
+    return True

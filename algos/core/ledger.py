@@ -7,17 +7,17 @@ What is spent or held is `charged - released + adjusted`, and what is still held
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from itertools import filterfalse
 from typing import Any
 
 import numpy as np
 
 from shadowprice.algos.base.arrays import Floats, Ints, Record, Records, aligned, grown
-from shadowprice.algos.base.jit import either, inline
+from shadowprice.algos.base.jit import either, inline, kernel
 from shadowprice.algos.model.periods import (
     ALL_REMEMBERED,
     LIFETIME,
     Memory,
+    code_of,
     period_of,
     remembered,
     shorter,
@@ -41,6 +41,7 @@ BOOK = np.dtype(
     ]
 )
 CHARGED, RELEASED, CLOSED, LEASE, LARGEST, BUDGET, ADJUSTED = range(7)
+_MOST_WAITING = 1000  # closes, or lists of them
 
 
 @inline
@@ -65,6 +66,30 @@ def spent(book: Record) -> Any:
     return book["charged"] - book["released"] + book["adjusted"]
 
 
+@inline
+def close_entry(entry: Record, close: Record, leased: bool) -> None:
+    """End a hold, and give back what was not billed: less than nothing, after an overrun."""
+    # Bounded, so that no number of overruns can wrap the count round.
+    released = max(close.released, min(-LARGEST_BUDGET - entry.released, 0))
+    entry.closed += close.held
+    entry.released += released
+    # Only the dual raises a shard's lease, but an overrun eats into it at once.
+    entry.lease += min(released, 0) if leased else released
+
+
+@kernel
+def _close_in(book: Records, key: int, closes: Records, leased: bool) -> None:
+    for close in closes:
+        if close.windows[code_of(key)] == key:
+            close_entry(book[close.resource], close, leased)
+
+
+def _windows_of(closes: Records) -> set[int]:
+    windows = closes["windows"]
+    new = windows[1:][windows[1:] != windows[:-1]]
+    return {*windows[0].tolist(), *new.tolist()} - {0}
+
+
 def columns(book: Records) -> Ints:
     """A book as a matrix, whose columns begin with CHARGED to ADJUSTED."""
     view: Ints = book.view(np.int64).reshape(len(book), BOOK.itemsize // 8)
@@ -83,9 +108,9 @@ class Ledger:
         self.books: dict[int, Records] = {LIFETIME: np.zeros(0, BOOK)}
         self.memory = ALL_REMEMBERED  # the caps of earlier windows allow nothing
         self.tallied: tuple[int, ...] = ()
-        # The lifetime charges at the last tally, and what has been held and released since.
-        self._charged = np.zeros(0, np.int64)
-        self._untallied: dict[tuple[tuple[int, ...], int], list[int]] = defaultdict(lambda: [0, 0])
+        self.closed_in: set[int] = set()  # remembered windows. A shard empties it as it reports
+        self._charged = np.zeros(0, np.int64)  # for life, at the last tally
+        self._closes: list[Records] = []
         self.follow(problem)
 
     def follow(self, problem: ProblemSpec) -> None:
@@ -162,40 +187,36 @@ class Ledger:
 
     def capped_windows(self) -> list[int]:
         """The remembered windows of periods with caps that have any spend, in order."""
+        self.close_now()
         keys = (self.books.keys() | self._adjusted.keys()) - {LIFETIME}
         return sorted(x for x in keys if self.is_charged(x) and remembered(x, self.memory))
 
-    def close(self, windows: tuple[int, ...], resource: int, held: int, released: int) -> None:
-        """End a hold, and give back what was not billed: less than nothing, after an overrun."""
-        self._close_in(LIFETIME, resource, held, released)
-        if self._problem.has_caps:
-            for key in filter(self.is_charged, windows):
-                self._close_in(key, resource, held, released)
-        sums = self._untallied[windows, resource]
-        sums[0] += held
-        sums[1] += released
+    def close_later(self, closes: Records) -> None:
+        """Have the next `tally` book the ends of holds in their windows. 0 stands for none."""
+        if len(closes):
+            self._closes.append(closes)
+        if len(self._closes) > _MOST_WAITING or len(closes) > _MOST_WAITING:
+            self.close_now()
 
-    def _close_in(self, key: int, resource: int, held: int, released: int) -> None:
-        if key == LIFETIME or remembered(key, self.memory):
-            entry = self.book(key)[resource]
-            if released < 0:  # bounded, so that no number of overruns can wrap the count round
-                released = max(released, -LARGEST_BUDGET - entry["released"])
-            entry["closed"] += held
-            entry["released"] += released
-            # Only the dual raises a shard's lease, but an overrun eats into it at once.
-            entry["lease"] += min(released, 0) if self.leased else released
+    def close_now(self) -> None:
+        """Book what `close_later` was given."""
+        if not self._closes:
+            return
+        closes = np.frombuffer(bytearray().join(self._closes), self._closes[0].dtype)
+        self._closes.clear()
+        for key in _windows_of(closes):
+            if remembered(key, self.memory):
+                _close_in(self.book(key), key, closes, self.leased)
+                self.closed_in.add(key)
 
     def tally(self) -> None:
-        """Bring the tallied books up to date with the charges, and with the holds that ended."""
+        """Bring the tallied books up to date with the charges, and all with holds that ended."""
         if self.tallied:
             charged = self.books[LIFETIME]["charged"].copy()
             for key in self.tallied:
                 self.book(key)["charged"] += charged - self._charged
             self._charged = charged
-        for (windows, resource), (held, released) in self._untallied.items():
-            for key in filterfalse(self.is_charged, windows):
-                self._close_in(key, resource, held, released)
-        self._untallied.clear()
+        self.close_now()
 
     def tally_in(self, windows: tuple[int, ...]) -> None:
         """Tally charges in these windows from now on."""
@@ -208,11 +229,13 @@ class Ledger:
         if (memory := shorter(self.memory, memory)) != self.memory:
             self.memory = memory
             self.books = {key: book for key, book in self.books.items() if remembered(key, memory)}
+            self.closed_in &= self.books.keys()
             for key in [key for key in self._adjusted if not remembered(key, memory)]:
                 del self._adjusted[key]
 
     def spend(self, key: int = LIFETIME) -> Floats:
         """What is spent or held, in the user's units."""
+        self.close_now()
         book = self.books[key] if key in self.books else self._limited(key, self._blank())
         result: Floats = spent(book) / self.resolution
         return result

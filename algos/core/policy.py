@@ -8,13 +8,12 @@ steps, and broadcasts the prices.
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from shadowprice.algos.base.arrays import Floats, Ints, Records, aligned
-from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.clock import requests_until
 from shadowprice.algos.core.loop import Frame
@@ -69,6 +68,8 @@ class Policy(ABC):
     Other members of the state must follow from the problem.
     """
 
+    # The kernel that runs the loop with its kernels: (state, frame, batch, choice) -> decided.
+    LOOP: ClassVar[Any]
     NEEDS_HORIZON: ClassVar[bool] = False  # an `end` is not enough
     OPTIONS: ClassVar[tuple[str, ...]] = ()  # as in `--policy name:option=value`
     TABLES: ClassVar[tuple[str, ...]] = ("cells",)
@@ -90,10 +91,6 @@ class Policy(ABC):
         """Start afresh. Raises InputError for a problem or an option that it can't work with."""
 
     @abstractmethod
-    def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
-        """Run the loop with this policy's kernels."""
-
-    @abstractmethod
     def absorb(self, frame: Frame, statistics: Statistics) -> None:
         """Learn from a shard's requests. The frame's clock and books already count them."""
 
@@ -109,12 +106,6 @@ class Policy(ABC):
     def offers(self, frame: Frame) -> Offers | None:
         """What it has seen of each resource, if it keeps count."""
         return None
-
-    def decider(
-        self, frame: Frame, batch: Batch, choice: Ints
-    ) -> Callable[[Frame, Batch, Ints], int]:
-        """`decide`, or a quicker call that takes only arguments of exactly these types."""
-        return self.decide
 
     def due(self, frame: Frame) -> Due:
         """When to call `solve_request` next."""

@@ -1,19 +1,26 @@
-"""Events that end holds, how a settlement is billed, and what comes of it."""
+"""Events that end holds, and what comes of them: one by one, and as tables of many."""
 
-import logging
 import math
-from collections import Counter
-from collections.abc import Callable, Sequence
-from operator import itemgetter
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, repeat
+from typing import NamedTuple
 
-from shadowprice.algos.base.batch import ANONYMOUS
-from shadowprice.algos.core.ledger import ticks
-from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.model.resource import LARGEST_BUDGET
+import numpy as np
 
-log = logging.getLogger(__name__)
+from shadowprice.algos.base.arrays import Floats, Ints, Records
+from shadowprice.algos.base.batch import UNKNOWN, ranges
+from shadowprice.algos.base.texts import NO_TEXTS, Texts
+from shadowprice.algos.core.hold_table import (
+    AMOUNT,
+    EVENT,
+    EVENT_USE,
+    NO_EVENT,
+    OUTCOME,
+    Fate,
+    Status,
+)
 
+NAMES = tuple(status.name.lower() for status in Status)
 SETTLED = "settled"
 VOIDED = "voided"
 EXPIRED = "expired"
@@ -21,28 +28,7 @@ EXPIRED = "expired"
 REPEATED = "repeated"
 LATE = "late"
 NO_SUCH_HOLD = "unknown"
-_MOST_WARNINGS = 20
-
-
-class Item(NamedTuple):
-    """One resource of a hold, and where it was charged."""
-
-    windows: tuple[int, ...]
-    resource: int
-    ticks: int
-    user: int = ANONYMOUS  # if the resource has a user cap, with the request's time
-    time: float = 0.0
-    user_cap_epoch: int = 0
-
-    @classmethod
-    def restored(cls, windows: int | Sequence[int], *rest: Any) -> "Item":
-        """From its stored fields. Version 1 had a day, or 0, for the windows."""
-        if isinstance(windows, int):
-            windows = [windows] if windows else []
-        return cls(tuple(windows), *rest)
-
-
-Close = Callable[[Item, int], None]  # end an item's hold, and release so many ticks
+EXTRAS = ("overrun", "clipped", "not_held")
 
 
 class Settlement(NamedTuple):
@@ -55,109 +41,169 @@ class Settlement(NamedTuple):
     ignored: tuple[str, ...] = ()  # keys that it had in place of `use`
 
 
+class Settlements(NamedTuple):
+    """Events in order, each with its position among the requests of a batch."""
+
+    requests: Texts
+    rows: Records  # an EVENT for each
+    names: Sequence[str]  # of their uses
+    amounts: Floats
+    ignored: Sequence[tuple[str, ...]]  # for each event
+
+    @classmethod
+    def of(cls, events: Sequence[Settlement], positions: Sequence[int] | int = 0) -> "Settlements":
+        """The same events."""
+        if not events:
+            return NO_SETTLEMENTS
+        return cls.from_columns(*zip(*events, strict=True)).at(positions)
+
+    @classmethod
+    def from_columns(
+        cls,
+        requests: Sequence[str],
+        void: Sequence[bool],
+        uses: Sequence[dict[str, float] | None],
+        times: Sequence[object],
+        ignored: Sequence[tuple[str, ...]],
+    ) -> "Settlements":
+        """From each field of a `Settlement`, for all of them. A time may be None."""
+        given = [use or _NO_USE for use in uses]
+        rows = np.zeros(len(given), EVENT)
+        rows["time"] = times
+        rows["void"] = void
+        _lay_out(rows, np.fromiter(map(len, given), np.int64, len(given)))
+        amounts = np.fromiter(chain.from_iterable(map(dict.values, given)), np.float64)
+        return cls(Texts.of(requests), rows, list(chain.from_iterable(given)), amounts, ignored)
+
+    @classmethod
+    def join(cls, parts: Sequence["Settlements"]) -> "Settlements":
+        """One copy of several."""
+        parts = [NO_SETTLEMENTS, *parts]
+        rows = np.concatenate([part.rows for part in parts])
+        _lay_out(rows, rows["end_use"] - rows["first_use"])
+        return cls(
+            Texts.join([part.requests for part in parts]),
+            rows,
+            list(chain.from_iterable(part.names for part in parts)),
+            np.concatenate([part.amounts for part in parts]),
+            list(chain.from_iterable(part.ignored for part in parts)),
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of events."""
+        return len(self.rows)
+
+    def at(self, positions: Ints | Sequence[int] | int) -> "Settlements":
+        """The same events, each before the request at its position."""
+        if not self.size:
+            return self
+        rows = self.rows.copy()
+        rows["position"] = positions
+        return self._replace(rows=rows)
+
+    def take(self, events: Ints) -> "Settlements":
+        """A copy of these events, in this order."""
+        if not len(events):
+            return NO_SETTLEMENTS
+        rows = self.rows.take(events)
+        uses = ranges(rows["first_use"], rows["end_use"])
+        _lay_out(rows, rows["end_use"] - rows["first_use"])
+        names = list(map(self.names.__getitem__, uses.tolist()))
+        ignored = list(map(self.ignored.__getitem__, events.tolist()))
+        return Settlements(self.requests.take(events), rows, names, self.amounts[uses], ignored)
+
+    def uses(self, index: Mapping[str, int]) -> Records:
+        """An EVENT_USE for each use. A resource that `index` lacks becomes UNKNOWN."""
+        uses = np.zeros(len(self.names), EVENT_USE)
+        if self.names:
+            uses["resource"] = list(map(index.get, self.names, repeat(UNKNOWN)))
+            uses["amount"] = self.amounts
+        return uses
+
+    def each(self) -> Iterator[Settlement]:
+        """The events, one by one."""
+        amounts = self.amounts.tolist()
+        columns = self.rows[["time", "first_use", "end_use", "void"]].tolist()
+        for at, (time, first, end, void) in enumerate(columns):
+            use = dict(zip(self.names[first:end], amounts[first:end], strict=True))
+            yield Settlement(self.requests[at], void, use or None, time, self.ignored[at])
+
+
+def _lay_out(rows: Records, counts: Ints) -> None:
+    """Have events' uses follow one another."""
+    ends = counts.cumsum()
+    rows["first_use"] = ends - counts
+    rows["end_use"] = ends
+
+
+_NO_USE: dict[str, float] = {}
+NO_SETTLEMENTS = Settlements(NO_TEXTS, np.zeros(0, EVENT), (), np.zeros(0), ())
+
+
+class Part(NamedTuple):
+    """So much of a resource, in the user's units."""
+
+    resource: str
+    amount: float
+    windows: tuple[int, ...] = ()  # in which it was charged, `by_code`
+
+
 class Outcome(NamedTuple):
-    """What became of a hold, or of an event."""
+    """What became of a hold, or of an event. The amounts are in the order of `Fate`."""
 
     request: str
     outcome: str
-    released: tuple[Item, ...] = ()
-    overrun: tuple[Item, ...] = ()  # billed above the hold
-    # Names and amounts that were not billed: above the hold, or of a resource that it lacked.
-    clipped: tuple[tuple[str, float], ...] = ()
-    not_held: tuple[tuple[str, float], ...] = ()
+    released: tuple[Part, ...] = ()
+    overrun: tuple[Part, ...] = ()
+    clipped: tuple[Part, ...] = ()
+    not_held: tuple[Part, ...] = ()
     ignored: tuple[str, ...] = ()
 
 
-EXTRAS = ("overrun", "clipped", "not_held")
+class Outcomes(Sequence[Outcome]):
+    """All that one batch gave rise to, in order. No `Outcome` is made until it is asked for."""
 
-
-class Billing:
-    """Bills settlements, and keeps what it could not bill from passing in silence."""
-
-    def __init__(self) -> None:
-        self.unbilled: Counter[str] = Counter()  # by resource
-        # A replay's file also settles requests that this run did not serve. Those lose nothing.
-        self.was_offered: Callable[[str], bool] = lambda request: False
-        self._warned: set[str] = set()
-
-    def bill(
-        self, event: Settlement, items: tuple[Item, ...], problem: ProblemSpec, close: Close
-    ) -> Outcome:
-        """End a hold's items at the amounts that the event gives."""
-        last = {item.resource: item for item in items}
-        bills = {}
-        not_held = []
-        for name, amount in (event.use or {}).items():
-            if (at := problem.index.get(name)) is not None and at in last:
-                bills[at] = ticks(float(amount), problem.resources[at].resolution)
-            else:
-                not_held.append((name, amount))
-                self._unbilled(problem, name, amount, "was not held by its request")
-        released = []
-        overrun = []
-        clipped = []
-        for item in items:
-            billed = min(bills.get(item.resource, item.ticks), item.ticks)
-            if item.resource in bills:
-                bills[item.resource] -= billed
-            close(item, item.ticks - billed)
-            if billed < item.ticks:
-                released.append(item._replace(ticks=item.ticks - billed))
-        for at, excess in filter(itemgetter(1), bills.items()):
-            resource = problem.resources[at]
-            if resource.overrun == "bill" and excess <= LARGEST_BUDGET:
-                close(last[at]._replace(ticks=0), -excess)
-                overrun.append(last[at]._replace(ticks=excess))
-                continue
-            clipped.append((resource.name, resource.amount(excess)))
-            cure = 'overrun = "bill" books it' if resource.overrun != "bill" else "it is too large"
-            self._unbilled(problem, *clipped[-1], f"was above its hold ({cure})")
-        if event.ignored:
-            self._warn(
-                f"a settlement has no `use`, so its hold is billed; {event.ignored} is ignored"
-            )
-        return Outcome(
-            event.request,
-            SETTLED,
-            released=tuple(released),
-            overrun=tuple(overrun),
-            clipped=tuple(clipped),
-            not_held=tuple(not_held),
-            ignored=event.ignored,
-        )
-
-    def missed(
-        self, event: Settlement, status: str, items: tuple[Item, ...], problem: ProblemSpec
+    def __init__(
+        self,
+        rows: Records,
+        amounts: Records,
+        ids: Texts = NO_TEXTS,
+        resources: Sequence[str] = (),
+        events: Settlements = NO_SETTLEMENTS,
+        counts: Mapping[str, int] = {},
     ) -> None:
-        """Count a settlement that came after its hold had expired or had been voided."""
-        if status == EXPIRED:
-            self._warn(
-                "a settlement came after its hold expired, and is not billed; raise hold_seconds"
-            )
-        else:
-            self._warn("a settlement came after its hold was voided, and is not billed")
-        given = {name: x for name, x in (event.use or {}).items() if name in problem.index}
-        self.unbilled.update(given)
-        for item in items:
-            resource = problem.resources[item.resource]
-            if resource.name not in given:
-                self.unbilled.update({resource.name: resource.amount(item.ticks)})
+        self.rows = rows  # an OUTCOME for each
+        self.amounts = amounts
+        self.ids = ids  # by slot
+        self.resources = resources
+        self.events = events
+        self.counts = counts  # under the names of a status
 
-    def unknown(self, event: Settlement, problem: ProblemSpec) -> bool:
-        """Count a settlement for which no hold is known. Say whether it gave any amount."""
-        if not problem.has_holds or self.was_offered(event.request):
-            return False
-        self._warn("a settlement names a request for which no hold is known, and is not billed")
-        resources = ((problem.get(name), amount) for name, amount in (event.use or {}).items())
-        given = {x.name: amount for x, amount in resources if x and x.hold_seconds and amount}
-        self.unbilled.update(given)
-        return bool(given)
+    def __len__(self) -> int:
+        return len(self.rows)
 
-    def _unbilled(self, problem: ProblemSpec, name: str, amount: float, cause: str) -> None:
-        self.unbilled.update({name: amount} if name in problem.index else {})
-        self._warn(f"a settlement's use of {name!r:.200} {cause}, so it was not billed")
+    def __getitem__(self, at: int) -> Outcome:  # type: ignore[override]
+        slot, event, first, end, status, _ = self.rows.item(at)
+        by_fate: list[tuple[Part, ...]] = [()] * len(Fate)
+        for amount, resource, use, fate, windows in self.amounts[first:end].tolist():
+            if fate == Fate.NOT_HELD:
+                name = self.events.names[self.events.rows["first_use"].item(event) + use]
+            else:
+                name = self.resources[resource]
+            charged_in = tuple(windows.tolist()) if fate <= Fate.OVERRUN else ()
+            by_fate[fate] += (Part(name, amount, charged_in),)
+        billed = status == Status.SETTLED and event != NO_EVENT
+        ignored = self.events.ignored[event] if billed else ()
+        return Outcome(self.ids[slot], NAMES[status], *by_fate[: Fate.MISSED], ignored=ignored)  # type: ignore[misc, arg-type]
 
-    def _warn(self, text: str) -> None:
-        if text not in self._warned and len(self._warned) < _MOST_WARNINGS:
-            self._warned.add(text)
-            log.warning("%s. This is said only once", text)
+    def given_back(self) -> list[str]:
+        """The requests whose holds were voided or expired."""
+        if not (self.counts.get("holds_voided") or self.counts.get("holds_expired")):
+            return []
+        status = self.rows["status"]
+        slots = self.rows["slot"][(status == Status.VOIDED) | (status == Status.EXPIRED)]
+        return self.ids.take(slots).tolist()
+
+
+NO_OUTCOMES = Outcomes(np.zeros(0, OUTCOME), np.zeros(0, AMOUNT))

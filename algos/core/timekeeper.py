@@ -3,7 +3,7 @@
 import copy
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Floats, Ints, Records
 from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.base.texts import Ids
 from shadowprice.algos.core import voting
 from shadowprice.algos.core.counters import Counters
 from shadowprice.algos.core.voting import MARK, QUORUM, VOTE
@@ -97,7 +98,7 @@ class Timekeeper:
         self,
         problem: ProblemSpec,
         batch: Batch,
-        names: Callable[[], Sequence[str]],
+        names: Ids,
         counters: Counters,
         wall: float = math.nan,
         stamps: Floats = _NO_STAMPS,
@@ -149,7 +150,7 @@ class Timekeeper:
             self._dissents[: len(stored["dissents"])] = stored["dissents"]
 
 
-def _note_astray(verdicts: Records, names: Callable[[], Sequence[str]], counters: Counters) -> None:
+def _note_astray(verdicts: Records, names: Ids, counters: Counters) -> None:
     astray = np.flatnonzero(verdicts)
     if not counters.is_milestone("times_astray", len(astray)):
         return

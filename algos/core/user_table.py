@@ -172,6 +172,16 @@ def charge_user(table: UserTable, resource: int, charge: int, time: float) -> No
     head.room -= 1
 
 
+@kernel
+def amend(table: UserTable, user: int, resource: int, time: float, ticks: int) -> None:
+    """Add to what a request was charged, or take from it."""
+    if table.limits[resource].cap < UNLIMITED:
+        before = _account(table, user, resource).ticks
+        after = _add(table, user, resource, time, ticks).ticks
+        _note(table, user, resource, time, after - before)
+        table.head[0].room -= 1
+
+
 @inline
 def _in_sight(head: Record, limit: Record, use: Record) -> bool:
     return bool(limit.span == math.inf or use.time > head.now - limit.late - limit.span)

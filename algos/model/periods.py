@@ -6,13 +6,14 @@ those of one period. A day's key is its ordinal.
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date, datetime, time, tzinfo
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from shadowprice.algos.base.arrays import Floats, Ints
+from shadowprice.algos.base.jit import either
 
 LIFETIME = 0  # the key of the one window of a budget
 _CODE_BITS = 40
@@ -71,6 +72,30 @@ ALL_REMEMBERED: Memory = tuple(period.earliest for period in _BY_CODE)
 def period_of(key: int) -> Period:
     """The period of any window but the LIFETIME."""
     return _BY_CODE[key >> _CODE_BITS]
+
+
+@either
+def code_of(key: int) -> int:
+    """The code of the period of any window but the LIFETIME."""
+    return key >> _CODE_BITS
+
+
+def by_code(keys: Iterable[int]) -> list[int]:
+    """Windows of different periods, each at its period's code. The other places have 0."""
+    row = [0] * len(PERIODS)
+    for key in keys:
+        row[code_of(key)] = key
+    return row
+
+
+def window_rows(periods: tuple[Period, ...], times: Floats, zone: tzinfo) -> Ints:
+    """For each time, its windows of these periods, `by_code`."""
+    if len(times) == 1:  # which takes a tenth of the time
+        return np.array([by_code(windows_at(periods, times.item(), zone))])
+    step = MINUTE.seconds if MINUTE in periods else _QUARTER
+    steps, which = np.unique(np.floor(times / step), return_inverse=True)
+    rows = [by_code(windows_at(periods, each * step, zone)) for each in steps.tolist()]
+    return np.array(rows, np.int64).reshape(-1, len(PERIODS)).take(which, axis=0)
 
 
 def windows_at(periods: tuple[Period, ...], seconds: float, zone: tzinfo) -> tuple[int, ...]:

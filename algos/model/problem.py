@@ -114,8 +114,6 @@ class ProblemSpec:
         self.has_user_caps = "user_cap" in self._features
         self.has_holds = "hold_seconds" in self._features
         self.flighted = "flight" in self._features
-        holds = (resource.hold_seconds for resource in resources if resource.hold_seconds)
-        self.shortest_hold = min(holds, default=math.inf)
         # The floors are the first rows of the terms.
         self.floors = sum(resource.floor > 0 for resource in resources)
         # Whether any limit has its deadline in time, and whether requests need times.
@@ -225,7 +223,6 @@ class ProblemSpec:
         resource = self._with_defaults(resource)
         self.resources[at : at + 1] = [resource]
         self.names[at : at + 1] = [resource.name]
-        self.shortest_hold = min(self.shortest_hold, resource.hold_seconds or math.inf)
         for key, column in self._columns.items():
             self._columns[key] = grown(column, len(self.names))
             self._columns[key][at] = getattr(resource, key)

@@ -1,14 +1,13 @@
 """The baseline that learns nothing: every price is zero, so it takes the best reward that fits."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from shadowprice.algos.base.arrays import Floats, Ints, Records, grown
 from shadowprice.algos.base.batch import Batch
-from shadowprice.algos.base.jit import inline, kernel, unchecked
+from shadowprice.algos.base.jit import inline, kernel
 from shadowprice.algos.core.loop import Frame, run
 from shadowprice.algos.core.policy import Policy, Statistics, records
 from shadowprice.algos.core.prefetch import expect_nothing
@@ -40,20 +39,14 @@ def _decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
 
 
 class Greedy(Policy):
+    LOOP = staticmethod(_decide)
+
     def __init__(self, problem: ProblemSpec, options: Mapping[str, str]) -> None:
         self.state = State(records(len(problem.resources), "price"))
 
     def extend(self, problem: ProblemSpec) -> bool:
         self.state = self.state._replace(cells=grown(self.state.cells, len(problem.names)))
         return True
-
-    def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
-        return _decide(self.state, frame, batch, choice)
-
-    def decider(
-        self, frame: Frame, batch: Batch, choice: Ints
-    ) -> Callable[[Frame, Batch, Ints], int]:
-        return functools.partial(unchecked(_decide, self.state, frame, batch, choice), self.state)
 
     def absorb(self, frame: Frame, statistics: Statistics) -> None:
         pass

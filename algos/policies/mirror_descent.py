@@ -112,6 +112,7 @@ def _absorb(state: State, frame: Frame, resources: Ints, seen: Floats) -> None:
 
 
 class MirrorDescent(Policy):
+    LOOP = staticmethod(_decide)
     OPTIONS = ("step",)
     STATISTICS = ("offers", "amounts", "rewards", "used")
     BROADCAST = ("price",)
@@ -126,9 +127,6 @@ class MirrorDescent(Policy):
     def extend(self, problem: ProblemSpec) -> bool:
         self.state = self.state._replace(cells=grown(self.state.cells, len(problem.names)))
         return True
-
-    def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
-        return _decide(self.state, frame, batch, choice)
 
     def absorb(self, frame: Frame, statistics: Statistics) -> None:
         _absorb(self.state, frame, statistics.resources, statistics.cells)

@@ -10,15 +10,19 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Flags, Floats, Indices, Ints, Records, aligned, grown
 from shadowprice.algos.base.batch import MAX_OPTIONS, Batch
+from shadowprice.algos.base.jit import as_argument
 from shadowprice.algos.core.clock import CLOCK, RUNNING, UNSET, requests_until, set_back
+from shadowprice.algos.core.closing import book_closes
 from shadowprice.algos.core.frame import LOOP_STATE, REFUSAL, RULE, WINDOW, Frame
+from shadowprice.algos.core.hold_table import hold_rule, hold_rules
+from shadowprice.algos.core.holds import Holds
+from shadowprice.algos.core.interleave import run_with_holds
 from shadowprice.algos.core.ledger import BOOK, Ledger
 from shadowprice.algos.core.loop import is_open
 from shadowprice.algos.core.policy import Arrays
-from shadowprice.algos.core.settlement import Item
 from shadowprice.algos.core.users import Users
 from shadowprice.algos.core.voting import is_set_back
-from shadowprice.algos.model.periods import LIFETIME, PERIODS, stored_memory
+from shadowprice.algos.model.periods import LIFETIME, PERIODS, remembered, stored_memory
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED, Resource
 from shadowprice.algos.policies.greedy import Greedy
@@ -30,6 +34,7 @@ log = logging.getLogger(__name__)
 _NO_BOOKS = (np.zeros(0, BOOK),) * len(PERIODS)
 _AFTER_END_S = 3600.0  # a few stragglers are not worth a warning
 _LARGEST_FLOAT32 = 1e30  # roughly
+_LOOPS: dict[type, Any] = {}  # of each kind of policy, as `run_with_holds` takes them
 _NOTICES = {
     "rounded": "rounding up to {0.decimals} decimals has raised the charges of {0.name!r} by over "
     "1%, and perhaps of others; give such a resource more `decimals`, or a smaller unit",
@@ -58,6 +63,7 @@ class Engine:
         self.ledger = Ledger(problem, leased=is_shard)
         self.users = Users()
         self.windows: tuple[int, ...] = ()  # in which the loop charges
+        self.hold_rules: Records = None
         self._warned: set[str] = set()
         loop = np.zeros(1, LOOP_STATE)
         clock = np.zeros(1, CLOCK)
@@ -115,6 +121,8 @@ class Engine:
         rules = grown(self.frame.rules, len(problem.resources))
         rules[at] = _rule(resource)
         self.frame = self.frame._replace(rules=rules, users=self.users.table)
+        self.hold_rules = grown(self.hold_rules, len(problem.resources))
+        self.hold_rules[at] = hold_rule(resource)
         self._take_books()
         self.policy.edited(self.frame, np.array([at]))
 
@@ -122,6 +130,7 @@ class Engine:
         problem = self.problem
         rules = aligned(len(problem.resources), RULE)
         rules[:] = list(map(_rule, problem.resources))
+        self.hold_rules = hold_rules(problem)
         self.loop["must_choose"] = problem.must_choose
         needed = problem.must_choose or problem.terms.size > 0
         self.loop["relative"] = self.policy.RELATIVE_REWARDS and needed
@@ -143,6 +152,9 @@ class Engine:
         capped = self._books(paced)
         charged = capped if paced == self.windows else self._books(self.windows)
         life = self.ledger.books[LIFETIME]
+        keys = np.array([*zip(paced, self.windows, strict=True)], np.int64)
+        known = [remembered(key, self.ledger.memory) for key in keys.ravel().tolist()]
+        self._book_keys = np.where(known, keys.ravel(), 0).reshape(-1, 2)
         self.frame = self.frame._replace(life=life, capped=capped, charged=charged)
 
     def _books(self, keys: tuple[int, ...]) -> tuple[Records, ...]:
@@ -161,6 +173,7 @@ class Engine:
         problem = self.problem
         if not math.isfinite(time) or is_open(loop, self.clock, time):
             return
+        self.ledger.close_now()
         turn = self.calendar.turn(self.ledger, problem, time, self.clock)
         loop["window_start"] = turn.start
         loop["window_end"] = turn.end
@@ -185,22 +198,48 @@ class Engine:
         self.policy.replan()
         return True
 
-    def prepare(self, batch: Batch) -> None:
-        """Open the books of a batch's first request, and make room for its users' counts."""
+    def prepare(self, batch: Batch, holds: Holds | None = None) -> None:
+        """Open the books of a batch's first request, and make room for users' counts and holds."""
         if self.problem.timed:
             self.turn_to(batch.time[0])
         if self.problem.has_user_caps:
-            self.users.reserve(int(np.ptp(batch.use_start[batch.option_start[:2]])) + 1)
+            starts = batch.option_start
+            self._reserve_users(batch.use_start.item(starts[1]) - batch.use_start.item(starts[0]))
+        if holds and holds.wants_room:
+            holds.make_room()
+
+    def _reserve_users(self, charges: int) -> None:
+        self.users.reserve(charges + 1)
+        if self.frame.users is not self.users.table:
             self.frame = self.frame._replace(users=self.users.table)
 
-    def step(self, batch: Batch, choice: Ints) -> int:
-        """Decide requests up to the end of a window, or another stop of the loop. Say how many."""
-        self.prepare(batch)
-        return self.decide_prepared(batch, choice)
+    def step(self, batch: Batch, choice: Ints, holds: Holds | None = None) -> int:
+        """Decide requests up to the end of a window, or another stop of the loop. Say how many.
 
-    def decide_prepared(self, batch: Batch, choice: Ints) -> int:
-        """`step`, for a batch that it has been prepared for."""
-        count = self.policy.decide(self.frame, batch, choice)
+        With holds, all that precedes the next request has then been seen to.
+        """
+        self.prepare(batch, holds)
+        done = self.decide_prepared(batch, choice, holds)
+        if holds:
+            self.ledger.close_later(holds.take_booked())
+            while holds.wants_room:
+                rest = batch.slice(done, batch.size)
+                self.prepare(rest, holds)
+                done += self.decide_prepared(rest, choice[done:], holds)
+                self.ledger.close_later(holds.take_booked())
+        return done
+
+    def decide_prepared(self, batch: Batch, choice: Ints, holds: Holds | None = None) -> int:
+        """Run the loop once. What it books of holds is for the caller to hand on to the ledger."""
+        arguments = self.policy.state, self.frame, batch, choice
+        count: int
+        if holds:
+            if (loop := _LOOPS.get(type(self.policy))) is None:
+                loop = _LOOPS[type(self.policy)] = as_argument(self.policy.LOOP, *arguments)
+            tables = holds.table, holds.agenda, self.hold_rules, self._book_keys
+            count = run_with_holds(loop, *arguments, *tables)
+        else:
+            count = self.policy.LOOP(*arguments)
         self.warn()
         return count
 
@@ -229,22 +268,27 @@ class Engine:
             self._warned.add(kind)
             log.warning("%s", text)
 
-    def close(self, item: Item, released: int) -> None:
-        """End the hold of an item, and give back so many ticks."""
-        self.ledger.close(item.windows, item.resource, item.ticks, released)
-        epoch = self.problem.resources[item.resource].user_cap_epoch
-        if item.user and released and item.user_cap_epoch == epoch:
-            self.users.amend(item.user, item.resource, item.time, -released)
+    def close(self, closes: Records) -> None:
+        """Book the ends of holds, outside the loop."""
+        if not len(closes):
+            return
+        if self.problem.has_user_caps:
+            self._reserve_users(len(closes))
+        book_closes(self.frame, self._book_keys, closes)
+        self.ledger.close_later(closes)
 
-    def undoer(self) -> Callable[[], None]:
+    def undoer(self, holds: Holds | None = None) -> Callable[[], None]:
         """A function that takes back the next `step`, for which the engine is prepared."""
         frame = self.frame
         head = self.users.table.head.copy()
         books = frame.life, *frame.charged[: len(frame.windows)]
         restore = _restorer(frame.loop, frame.clock, *books, *self.policy.tables().values())
+        undo_holds = holds and holds.undoer()
 
         def undo() -> None:
             restore()
+            if undo_holds:
+                undo_holds()
             if self.problem.has_user_caps:
                 self.users.take_back(head)
 
@@ -257,7 +301,7 @@ class Engine:
         frame = self.frame
         ledger.tally()
         unturn = _restorer(frame.loop, frame.clock, *self.policy.tables().values())
-        kept = dict(ledger.books), ledger.tallied, self.calendar, self.windows
+        kept = dict(ledger.books), ledger.tallied, self.calendar, self.windows, self._book_keys
         self.calendar = Calendar(job_now=-math.inf)
         self.prepare(batch)
         undo = self.undoer()
@@ -268,7 +312,7 @@ class Engine:
             undo()
             unturn()
             self.frame = frame._replace(users=self.users.table)
-            ledger.books, ledger.tallied, self.calendar, self.windows = kept
+            ledger.books, ledger.tallied, self.calendar, self.windows, self._book_keys = kept
 
     def until_due(self) -> float:
         """About how many requests remain before the policy wants the sampler."""

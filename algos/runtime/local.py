@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any, Self
 
-from shadowprice.algos.base.arrays import Indices, Ints
+from shadowprice.algos.base.arrays import Indices, Ints, Records
 from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.policy import Arrays
 from shadowprice.algos.core.sample import restore_sample
-from shadowprice.algos.core.settlement import Item
 from shadowprice.algos.model.edits import Change
 from shadowprice.algos.model.history import restore_history
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
@@ -48,13 +48,17 @@ class LocalAllocator:
     def problem(self) -> ProblemSpec:
         return self.engine.problem
 
-    def decide(self, batch: Batch, choice: Ints) -> None:
+    @property
+    def hold_rules(self) -> Records:
+        return self.engine.hold_rules
+
+    def decide(self, batch: Batch, choice: Ints, holds: Holds | None = None) -> None:
         """Write each request's option, or its reason, into `choice`."""
         done = sampled = 0
         while done < batch.size:
             if len(batch.now) and self.engine.set_back(batch.now[done]):
                 self._drop_program()
-            done += self.engine.step(batch.slice(done, batch.size), choice[done:])
+            done += self.engine.step(batch.slice(done, batch.size), choice[done:], holds)
             if done < batch.size and (solve_request := self._next_solve_request()):
                 self.sampler.add(batch.slice(sampled, done))
                 self._submit(solve_request)
@@ -71,9 +75,9 @@ class LocalAllocator:
         self._owned = False
         return self.engine.problem
 
-    def close(self, item: Item, released: int) -> None:
-        """End a hold."""
-        self.engine.close(item, released)
+    def close(self, closes: Records) -> None:
+        """Book the ends of holds."""
+        self.engine.close(closes)
 
     def edit(self, change: Change) -> None:
         """Carry on under an edit. One that leaves the job as a whole alone takes constant time."""

@@ -10,6 +10,7 @@ import numpy as np
 from shadowprice.algos.base.arrays import Floats, Ints
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.base.jit import unchecked
 from shadowprice.algos.core.ledger import ticks
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.model.edit import Edit
@@ -29,7 +30,7 @@ class LocalProcessor(Processor[LocalAllocator]):
     def __init__(self, decider: LocalAllocator) -> None:
         super().__init__(decider)
         self._choice = np.zeros(1, np.int64)
-        self._quick: Callable[[Frame, Batch, Ints], int] | None = None
+        self._quick: Callable[[Any, Frame, Batch, Ints], int] | None = None
 
     @classmethod
     def begin(cls, problem: ProblemSpec) -> Self:
@@ -62,9 +63,10 @@ class LocalProcessor(Processor[LocalAllocator]):
         engine = self.decider.engine
         if engine.problem.has_holds:
             return None
+        policy = engine.policy
         if self._quick is None:
-            self._quick = engine.policy.decider(engine.frame, batch, self._choice)
-        if not self._quick(engine.frame, batch, self._choice):
+            self._quick = unchecked(policy.LOOP, policy.state, engine.frame, batch, self._choice)
+        if not self._quick(policy.state, engine.frame, batch, self._choice):
             return None
         engine.warn()
         option: int = self._choice.item()
@@ -135,7 +137,7 @@ class LocalProcessor(Processor[LocalAllocator]):
         if removed:
             self.holds.renumber(self.decider.drop(removed))
             for name in removed:
-                del self.holds.billing.unbilled[name]
+                del self.holds.unbilled.amounts[name]
 
     def _spend_of(self, at: int) -> float:
         return self.decider.engine.ledger.spend_of(at)

@@ -11,10 +11,11 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.base.texts import Ids
 from shadowprice.algos.core.counters import Counters
 from shadowprice.algos.core.holds import Holds
-from shadowprice.algos.core.interleave import Decider, play
-from shadowprice.algos.core.settlement import Outcome, Settlement
+from shadowprice.algos.core.interleave import Decider, expire, play, settle
+from shadowprice.algos.core.settlement import NO_SETTLEMENTS, Outcomes, Settlements
 from shadowprice.algos.core.timekeeper import Timekeeper, Timeline
 from shadowprice.algos.model.adjustments import overdrawn
 from shadowprice.algos.model.edit import Edit
@@ -72,7 +73,7 @@ class Processor(Generic[D]):
         self.counters = Counters()
         self.receipts: dict[str, Receipt] = {}  # for good
         self.revision = 0
-        self.on_outcomes: Callable[[list[Outcome]], None] = lambda outcomes: None
+        self.on_outcomes: Callable[[Outcomes], None] = lambda outcomes: None
 
     @property
     def problem(self) -> ProblemSpec:
@@ -82,37 +83,31 @@ class Processor(Generic[D]):
     @property
     def unbilled(self) -> dict[str, float]:
         """For each resource that has any, what settlements gave and could not be billed."""
-        return dict(self.holds.billing.unbilled)
+        return dict(self.holds.unbilled.amounts)
 
     @property
     def clock_source(self) -> str:
         """What the clock goes by: `live` or `requests`."""
         return self.timekeeper.source(self.problem)
 
-    def read_times(
-        self, batch: Batch, names: Callable[[], Sequence[str]], wall: float = math.nan
-    ) -> Timeline:
+    def read_times(self, batch: Batch, names: Ids, wall: float = math.nan) -> Timeline:
         """Take in the times of the requests that are to be played next."""
         return self.timekeeper.read(self.problem, batch, names, self.counters, wall)
 
     def play(
-        self,
-        timeline: Timeline,
-        names: Callable[[], Sequence[str]],
-        events: Sequence[tuple[int, Settlement]] = (),
-    ) -> tuple[Ints, list[Outcome]]:
+        self, timeline: Timeline, names: Ids, events: Settlements = NO_SETTLEMENTS
+    ) -> tuple[Ints, Outcomes]:
         """The choices, and what became of holds. An event precedes the request at its position."""
         choice, outcomes = play(self.decider, self.holds, timeline, names, events)
         self.counters.decided(choice)
         self._ended(outcomes)
         return choice, outcomes
 
-    def settle(self, event: Settlement) -> Outcome:
-        """What comes of an event."""
-        credible = self.timekeeper.credible
-        outcomes = self.holds.settle(event, self.problem, self.decider.close, credible)
+    def settle(self, events: Settlements) -> Outcomes:
+        """What comes of events. Each has an outcome, which an expiry of its hold may precede."""
+        outcomes = settle(self.decider, self.holds, events, self.timekeeper.credible)
         self._ended(outcomes)
-        return outcomes[-1]
+        return outcomes
 
     def is_overdue(self, wall: float) -> bool:
         """Whether it goes by the wall clock, and holds have run out by that."""
@@ -120,11 +115,11 @@ class Processor(Generic[D]):
 
     def expire(self, wall: float) -> None:
         """End the holds that have run out, though no request has come to tell the time."""
-        self._ended(self.holds.advance(wall, self.decider.close))
+        self._ended(expire(self.decider, self.holds, wall))
 
-    def _ended(self, outcomes: list[Outcome]) -> None:
+    def _ended(self, outcomes: Outcomes) -> None:
         if outcomes:
-            self.counters.ended(outcomes)
+            self.counters.update(outcomes.counts)
             self.on_outcomes(outcomes)
 
     def edit(self, edit: Edit, wall: float) -> Applied:

@@ -7,6 +7,7 @@ import numpy as np
 
 from shadowprice.algos.base.batch import Batch, concatenate
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.core.settlement import Settlement, Settlements
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.local_processor import LocalProcessor
@@ -53,12 +54,26 @@ def warm_processor(policy: str, requests: int = REQUESTS) -> None:
         processor.play(processor.read_times(batch, _names), _names)
     pair = concatenate([small_request(processor.problem, requests)] * 2)
     processor.play(processor.read_times(pair, _names), lambda: ["one", "two"])
+    _end_holds(processor)
     with contextlib.suppress(InputError):
         refund = {"resource": "capped", "adjust": -1, "user": "warming"}
         processor.edit(Edit.parse("warming", refund), 0.0)
     processor.explain(small_request(processor.problem, requests), processor.problem.names)
     processor.view(0.0, user="warming")
     processor.capture()
+
+
+def _end_holds(processor: LocalProcessor) -> None:
+    if (held := processor.problem.index.get("held")) is None:
+        return
+    batch = small_request(processor.problem, REQUESTS)._replace(option_start=np.arange(2))
+    batch.resource[0] = held
+    batch.reward[0] = 1e6
+    processor.play(processor.read_times(batch, _names), _names)
+    processor.settle(Settlements.of([Settlement("warming", void=True)])).given_back()
+    processor.expire(float(REQUESTS))
+    processor.holds.undoer()()
+    processor.holds.statuses(_names())
 
 
 def _names() -> list[str]:

@@ -1,41 +1,53 @@
 """A settlement that a slow clock has dated before its own request waits for that request."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from operator import itemgetter
+import numpy as np
 
-from shadowprice.algos.core.settlement import Settlement
-from shadowprice.stream.files.events import Event
+from shadowprice.algos.base.arrays import Ints
+from shadowprice.algos.base.batch import offsets, ranges
+from shadowprice.algos.base.texts import MISSING, Interner, Texts
+from shadowprice.stream.files.events import Due, EventFile
 
-Placed = tuple[int, Event]  # an event, and the position of the request that it precedes
+_NEVER = np.iinfo(np.int64).max
 
 
 class EarlySettlements:
     """Show it each part of a log in turn, with the events that are due in that part."""
 
-    def __init__(self) -> None:
-        self.offered: set[str] = set()  # the log's requests so far
-        self._waiting: dict[str, list[Settlement]] = defaultdict(list)
+    def __init__(self, file: EventFile) -> None:
+        self._ids = Interner()
+        numbers = self._ids.add(file.settlements.requests)
+        # By the number of an id: the log's count of requests just after the first with that id.
+        # Edits have a last number of their own, and wait for nothing.
+        self._offered_by = np.append(np.full(self._ids.size, _NEVER), 0)
+        self._numbers = np.full(len(file.due), self._ids.size)  # by row
+        self._numbers[file.settlement_at != MISSING] = numbers
+        self._rows_by_id = np.argsort(self._numbers, kind="stable")
+        self._id_starts = offsets(np.bincount(self._numbers))
+        self._waits = np.zeros(len(file.due), bool)  # by row
+        self._requests = 0
 
-    def __bool__(self) -> bool:
-        return bool(self._waiting)
+    def placed(self, ids: Texts, due: Due) -> Due:
+        """The events to apply among these requests. The log has offered all that they name."""
+        before = self._requests
+        self._requests += len(ids)
+        woken = self._offer(ids, before)
+        rows = np.concatenate([woken, due.rows])
+        offered_by = self._offered_by[self._numbers[rows]]
+        self._waits[rows] = offered_by == _NEVER
+        positions = np.maximum(np.append(np.zeros_like(woken), due.positions), offered_by - before)
+        order = np.argsort(positions, kind="stable")[: np.count_nonzero(offered_by < _NEVER)]
+        return Due(rows[order], positions[order], excused=True)
 
-    def placed(self, ids: Sequence[str], due: Iterable[Placed]) -> list[Placed]:
-        """The events to apply among these requests."""
-        after = {request: at for at, request in enumerate(ids, 1)}
-        self.offered.update(ids)
-        placed: list[Placed] = []
-        for request in filter(self._waiting.__contains__, ids):
-            placed += ((after[request], event) for event in self._waiting.pop(request))
-        for position, event in due:
-            if not isinstance(event, Settlement):
-                placed.append((position, event))
-            elif event.request in self.offered:
-                placed.append((max(position, after.get(event.request, 0)), event))
-            else:
-                self._waiting[event.request].append(event)
-        return sorted(placed, key=itemgetter(0))
+    def _offer(self, ids: Texts, before: int) -> Ints:
+        """Note where the log first has each id. Give the rows that have waited for these."""
+        numbers = self._ids.find(ids)
+        at = np.flatnonzero(numbers != MISSING)
+        np.minimum.at(self._offered_by, numbers[at], before + at + 1)
+        first = numbers[at[self._offered_by[numbers[at]] == before + at + 1]]
+        rows = self._rows_by_id[ranges(self._id_starts[first], self._id_starts[first + 1])]
+        return rows[self._waits[rows]]
 
-    def rest(self) -> list[Placed]:
+    def rest(self) -> Due:
         """Those whose requests the log never had."""
-        return [(0, event) for events in self._waiting.values() for event in events]
+        rows = np.flatnonzero(self._waits)
+        return Due(rows, np.zeros_like(rows))

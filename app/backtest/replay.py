@@ -34,7 +34,7 @@ from shadowprice.problem import Problem, dialect_of, open_log
 from shadowprice.stream.base.atomic import atomic_path
 from shadowprice.stream.base.named_batch import NamedBatch, decisions_table, join
 from shadowprice.stream.files.decisions import DecisionFile
-from shadowprice.stream.files.events import Events, TimedEdit
+from shadowprice.stream.files.events import Events
 from shadowprice.stream.files.log import Log, timed_batches
 from shadowprice.stream.messages.types import Reading
 from shadowprice.stream.tables.dialect import Dialect
@@ -167,7 +167,8 @@ class _Replayer:
         self._options = options
         self._unknown: Unknown = "error"
         self._is_what_if = False
-        self._has_events = next(self._events().rest(), None) is not None
+        self._events = Events(options.events, problem.zone, dialect.encoding)
+        self._has_events = len(self._events.file.due) > 0
         # The log may name resources that an edit adds later. They take the next positions.
         self._final = problem
         self._periods = set(problem.periods)
@@ -190,14 +191,11 @@ class _Replayer:
                 pass  # which refuses a resource that neither has
         return other
 
-    def _events(self) -> Events:
-        return Events(self._options.events, self._problem.zone, self._dialect.encoding)
-
     def _edits(self) -> Iterator[Edit]:
         """Those that will be applied: of several with one id, the first."""
         seen = set()
-        for _, event in self._events().rest():
-            if isinstance(event, TimedEdit) and event.edit.id not in seen:
+        for event in self._events.file.edits.values():
+            if event.edit.id not in seen:
                 yield event.edit
                 if event.edit.id is not None:
                     seen.add(event.edit.id)
@@ -302,7 +300,7 @@ class _Replayer:
         decider = lockstep(problem, options.shards) if lockstep else LocalAllocator(problem)
         every = max(self._log.count() // TRACE_POINTS, 1) if keep and options.report else None
         batches = self._batches(seed, problem.policy)
-        return Runner(decider, self._events(), every, self._periods).run(
+        return Runner(decider, self._events.rewind(), every, self._periods).run(
             batches, keep or (lambda *_: None)
         )
 

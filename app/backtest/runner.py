@@ -3,13 +3,14 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterable
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from shadowprice.algos.base.arrays import Floats, Ints
-from shadowprice.algos.core.settlement import Settlement
+from shadowprice.algos.core.hold_table import Fate
+from shadowprice.algos.core.settlement import Settlements
 from shadowprice.algos.model.periods import Period
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Standing
@@ -18,7 +19,7 @@ from shadowprice.algos.runtime.processor import IdReused, Processor
 from shadowprice.backtest.early_settlements import EarlySettlements
 from shadowprice.cluster.sharding.lockstep import Lockstep
 from shadowprice.stream.base.named_batch import NamedBatch, join
-from shadowprice.stream.files.events import Event, Events, TimedEdit, steady
+from shadowprice.stream.files.events import Due, Events, TimedEdit, steady
 
 TRACE_POINTS = 60
 
@@ -73,8 +74,7 @@ class Runner:
         capped = (*decider.problem.periods, *periods)
         self._memory_s = min((period.late_s for period in capped), default=None)
         self._processor = Processor(decider)
-        self._early = EarlySettlements()
-        self._processor.holds.billing.was_offered = self._early.offered.__contains__
+        self._early = EarlySettlements(events.file)
         self._run = Run(decider.problem, decider.standing(), counters=self._processor.counters)
 
     def run(self, batches: Iterable[NamedBatch], write: Callable[[NamedBatch, Ints], None]) -> Run:
@@ -87,7 +87,9 @@ class Runner:
                 write(part, self._with_events(part, self._due(part, times[begin:end])))
                 time = times[end - 1]
                 self._observe(time, bool(self._every and run.requests % self._every == 0))
-        self._with_events(join([]), chain(self._early.rest(), self._events.rest()))
+        nothing = join([])
+        self._with_events(nothing, self._due(nothing, np.full(1, np.inf)))
+        self._with_events(nothing, self._early.rest())
         self._decider.finish()
         self._observe(time, self._every is not None)
         run.problem = self._decider.problem
@@ -95,10 +97,11 @@ class Runner:
         run.unbilled = self._processor.unbilled
         return run
 
-    def _due(self, part: NamedBatch, times: Floats) -> Iterable[tuple[int, Event]]:
-        if self._decider.problem.has_holds and (self._events.remain or self._early):
-            return self._early.placed(part.ids.to_pylist(), self._events.among(times))
-        return self._events.among(times)
+    def _due(self, part: NamedBatch, times: Floats) -> Due:
+        due = self._events.due(times)
+        if self._decider.problem.has_holds and self._events.file.settlements.size:
+            return self._early.placed(part.id_texts(), due)
+        return due
 
     def _cuts(self, times: Floats) -> list[int]:
         size = len(times)
@@ -111,19 +114,15 @@ class Runner:
             cuts.update((np.flatnonzero(np.diff(steps)) + 1).tolist())
         return sorted(cuts)
 
-    def _with_events(self, part: NamedBatch, events: Iterable[tuple[int, Event]]) -> Ints:
+    def _with_events(self, part: NamedBatch, due: Due) -> Ints:
         choices = []
         done = 0
-        settlements: list[tuple[int, Settlement]] = []
-        for position, event in events:
-            if isinstance(event, Settlement):
-                settlements.append((position - done, event))
-            else:
-                choices.append(self._play(part.slice(done, position), settlements))
-                done = position
-                settlements = []
-                self._edit(event)
-        choices.append(self._play(part.slice(done, part.batch.size), settlements))
+        for settlements, edit, end in self._events.file.stretches(due, part.batch.size):
+            moved = settlements.at(settlements.rows["position"] - done)
+            choices.append(self._play(part.slice(done, end), moved))
+            done = end
+            if edit:
+                self._edit(edit)
         return np.concatenate(choices)
 
     def _edit(self, timed: TimedEdit) -> None:
@@ -137,17 +136,18 @@ class Runner:
         run.counters["edits_repeated" if applied.repeated else "edits"] += 1
         run.warnings += (f"{timed.edit.place}: {warning}" for warning in applied.warnings)
 
-    def _play(self, part: NamedBatch, settlements: list[tuple[int, Settlement]]) -> Ints:
+    def _play(self, part: NamedBatch, settlements: Settlements) -> Ints:
         run = self._run
         batch = part.batch
-        timeline = self._processor.read_times(batch, part.ids.to_pylist)
-        choice, outcomes = self._processor.play(timeline, part.ids.to_pylist, settlements)
+        timeline = self._processor.read_times(batch, part.id_texts)
+        choice, outcomes = self._processor.play(timeline, part.id_texts, settlements)
         run.requests += batch.size
         run.reward += float(batch.reward[choice[choice >= 0]].sum())
-        for item in (item for outcome in outcomes for item in outcome.overrun):
-            resource = self._decider.problem.resources[item.resource]
-            before = run.overrun.get(resource.name, 0.0)
-            run.overrun[resource.name] = before + resource.amount(item.ticks)
+        if "settlements_overrun" in outcomes.counts:
+            overruns = outcomes.amounts[outcomes.amounts["fate"] == Fate.OVERRUN]
+            for at, amount in overruns[["resource", "amount"]].tolist():
+                name = outcomes.resources[at]
+                run.overrun[name] = run.overrun.get(name, 0.0) + amount
         return choice
 
     def _observe(self, time: float, keep: bool) -> None:

@@ -5,7 +5,6 @@ from collections import deque
 
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.settlement import Settlement
 from shadowprice.commands import store_of
 from shadowprice.file_options import from_arguments
 from shadowprice.job.feed import Feeder
@@ -29,11 +28,11 @@ def main(options: argparse.Namespace) -> None:
     with open_log(options.log, dialect, zone) as log:
         # What has been sent cannot be taken back, so both files are checked to their ends first.
         deque(timed_batches(log, index, bool(options.events), "add"), maxlen=0)
-        checked = Events(options.events, zone, dialect.encoding).rest()
-        settled = [event.request for _, event in checked if isinstance(event, Settlement)]
+        events = Events(options.events, zone, dialect.encoding)
+        settled = events.file.settlements.requests.tolist()
         partitions = DEFAULT_PARTITIONS if options.partitions is None else options.partitions
         create_topics(store.connection, store.topics, partitions, options.replication_factor)
         feeder = Feeder(store, list(index), arrow, options.rate)
-        feeder.feed(log.read(index), Events(options.events, zone, dialect.encoding), settled)
-    events = f" and {feeder.events:,} events" if options.events else ""
-    print(f"sent {feeder.requests:,} requests{events} to {store.topics.requests}")
+        feeder.feed(log.read(index), events, settled)
+    more = f" and {feeder.events:,} events" if options.events else ""
+    print(f"sent {feeder.requests:,} requests{more} to {store.topics.requests}")

@@ -14,8 +14,7 @@ import msgspec
 
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.counters import CHOSEN
-from shadowprice.algos.core.holds import OPEN
-from shadowprice.algos.core.settlement import SETTLED
+from shadowprice.algos.core.hold_table import Status
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
 from shadowprice.algos.model.refiling import named_in_vain
@@ -116,9 +115,9 @@ def _given_back(processor: LocalProcessor, answers: Mapping[str, bytes]) -> Iter
     holding = {resource.name for resource in problem.resources if resource.hold_seconds}
     if not holding:
         return
-    for request, answer in answers.items():
-        hold = processor.holds.by_request.get(request)
-        stands = hold is not None and hold.status in (OPEN, SETTLED)
+    statuses = processor.holds.statuses(list(answers))
+    for (request, answer), status in zip(answers.items(), statuses, strict=True):
+        stands = status in (Status.OPEN, Status.SETTLED)
         if not stands and not holding.isdisjoint(msgspec.json.decode(answer).get("use", ())):
             yield request
 

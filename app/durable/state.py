@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.settlement import EXPIRED, Outcome
+from shadowprice.algos.core.settlement import EXPIRED, Outcomes
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.algos.runtime.processor import Receipt
@@ -20,7 +20,7 @@ from shadowprice.durable.retries import RetryWindow
 from shadowprice.durable.traffic import Asked, Changed, Ended, Entry
 from shadowprice.stream.messages.answers import settlement
 from shadowprice.stream.messages.json import Message, Option, require_sound_user
-from shadowprice.stream.messages.retries import check_retry, unpaid
+from shadowprice.stream.messages.retries import check_retry
 from shadowprice.stream.messages.types import Ack, Decision, Settlement
 
 
@@ -52,8 +52,8 @@ class State:
         self._traffic = []
         return taken
 
-    def _note_outcomes(self, outcomes: list[Outcome]) -> None:
-        self.window.revoke(unpaid(outcomes))
+    def _note_outcomes(self, outcomes: Outcomes) -> None:
+        self.window.revoke(outcomes.given_back())
         if self._traffic is not None:
             problem = self.processor.problem
             expiries = (settlement(problem, x) for x in outcomes if x.outcome == EXPIRED)
@@ -131,10 +131,8 @@ class State:
     def settle(self, events: Sequence[Message], now: float) -> list[Settlement]:
         """The record of each event."""
         self.expire(now)
-        records = []
-        for event in events:
-            records.append(self.dispatcher.settle(event))
-            self.facts.append(Settled(now, event))
+        records = self.dispatcher.settle_all(events)
+        self.facts += (Settled(now, event) for event in events)
         if self._traffic is not None:
             self._traffic += map(partial(Ended.of, now), records, events)
         return records

@@ -27,7 +27,7 @@ from shadowprice.stream.kafka.adapters.kafka_python_keys import partition_of
 from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing
 from shadowprice.stream.messages import marks
 from shadowprice.stream.messages.control import decode_edit, decode_flat, edit_record
-from shadowprice.stream.messages.json import Message, require_sound_user, to_settlement
+from shadowprice.stream.messages.json import Message, require_sound_user, settled_id
 from shadowprice.stream.messages.sizes import OVERHEAD_BYTES
 from shadowprice.stream.messages.types import Ack, Explanation
 
@@ -109,7 +109,7 @@ class JobBackend:
         Unless this front has seen the decision, it tries the partition of the request's id, and
         then all others. An event that none knows is at last put on record as `unknown`.
         """
-        names = [to_settlement(event).request for event in events]
+        names = [settled_id(event) for event in events]
         homes = [self._home(name.encode()) for name in names]
         seen = [self._whereabouts.get(name) for name in names]
         answers: dict[int, ConsumerRecord] = {}  # by position

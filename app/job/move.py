@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shadowprice.algos.base.errors import Failure, InputError
+from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.ledger import LEASE
 from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.cluster.recovery import job_state, trace_log
@@ -83,7 +84,7 @@ def _entries(
         memory=captured["memory"],
         reward=view.reward,
         counters=view.counters,
-        partition_states=_partition_states(captured, firsts),
+        partition_states=_partition_states(captured, processor.holds, firsts),
         books={key: counts[:, :LEASE] for key, counts in captured["books"].items()},
     )
     marks = [
@@ -102,17 +103,16 @@ def _entries(
 
 
 def _partition_states(
-    captured: Mapping[str, Any], firsts: Mapping[int, int]
+    captured: Mapping[str, Any], holds: Holds, firsts: Mapping[int, int]
 ) -> dict[int, PartitionState]:
     """A hold goes to the partition of its id. Users' counts have no names, so each gets all."""
-    holds: dict[int, dict[str, Any]] = {partition: {} for partition in firsts}
-    for request, hold in captured["holds"]["holds"].items():
-        holds[partition_of(request.encode(), len(firsts))][request] = hold
+    rows = holds.rows()
+    homes = np.array([partition_of(request, len(firsts)) for request in rows.ids.encoded()])
     states = {}
     for partition, first in firsts.items():
         state = states[partition] = PartitionState(first, start=first)
-        unbilled = {} if partition else captured["holds"]["unbilled"]
-        state.holds.load(captured["holds"] | {"holds": holds[partition], "unbilled": unbilled})
+        state.holds.add(rows.take(np.flatnonzero(homes == partition)))
+        state.holds.unbilled.amounts.update({} if partition else holds.unbilled.amounts)
         state.users.load(captured["users"])
         state.timekeeper.load(captured["clock"])
     return states

@@ -6,6 +6,7 @@ import time
 import numpy as np
 from numba.core import event
 
+from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.sampler import Sampler
 from shadowprice.algos.runtime.warmup import (
     REQUESTS,
@@ -16,7 +17,9 @@ from shadowprice.algos.runtime.warmup import (
 )
 from shadowprice.cluster.sharding.dual import Dual
 from shadowprice.cluster.sharding.shard import Shard
-from shadowprice.stream.messages.scan import scan
+from shadowprice.stream.kafka.topics import ConsumerRecord, Topics
+from shadowprice.stream.messages.decode import micro_batches
+from shadowprice.stream.messages.encode import RecordEncoder
 
 
 class Compiles(event.Listener):  # type: ignore[misc]
@@ -56,5 +59,11 @@ def warm(policy: str, programs: bool = True) -> None:
     # Holds, users and explanations have the same kernels under every policy, and this one's
     # needs no program.
     warm_processor("greedy", requests=1)
-    scan([], {})
+    _warm_records(small)
     freeze()
+
+
+def _warm_records(problem: ProblemSpec) -> None:
+    value = b'{"id": 1, "user": 1, "options": [{"id": 1, "reward": 1, "use": {"r0": 1}}]}'
+    (micro_batch,) = micro_batches([ConsumerRecord("warming", 0, 0, 0, None, value, ())], problem)
+    RecordEncoder(Topics("warming"), 1).decisions(problem, 0, micro_batch, np.zeros(1, np.int64))

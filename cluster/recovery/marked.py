@@ -14,7 +14,8 @@ from typing import NamedTuple
 import msgspec
 
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.settlement import Outcome
+from shadowprice.algos.core.hold_table import Status
+from shadowprice.algos.core.settlement import Outcomes
 from shadowprice.cluster.recovery.shard_state import PartitionState
 from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing
 from shadowprice.stream.messages import marks
@@ -22,14 +23,14 @@ from shadowprice.stream.messages.decode import MicroBatch, Rejection
 from shadowprice.stream.messages.encode import RecordEncoder, rejection
 from shadowprice.stream.messages.framing import cause_of, payload
 from shadowprice.stream.messages.json import decode
-from shadowprice.stream.messages.retries import check_retry, unpaid
+from shadowprice.stream.messages.retries import check_retry
 
 
 class Decided(NamedTuple):
     """What came of a micro-batch."""
 
     answers: list[Outgoing]
-    outcomes: list[Outcome]
+    outcomes: Outcomes
 
 
 Decide = Callable[[MicroBatch], Decided]
@@ -59,7 +60,8 @@ class MarkedBatch:
         # By offset: each JSON request's id, and the one that each event names.
         requests = zip(micro_batch.records, micro_batch.requests, strict=False)
         self._requests = {record.offset: f"{name}" for record, name in requests}
-        self._events = {offset: event.request for _, event, offset in micro_batch.events}
+        named = micro_batch.events.requests.tolist()
+        self._events = dict(zip(micro_batch.event_offsets, named, strict=True))
         self._retry_seconds: dict[int, float] = {}  # of the requests to be remembered
         self._answers: list[Outgoing] = []
 
@@ -74,7 +76,7 @@ class MarkedBatch:
             for micro_batch in [self._micro_batch] if whole else decode_again(fresh):
                 answers, outcomes = decide(micro_batch)
                 self._remember(answers, micro_batch.explain)
-                self._state.retries.revoke(unpaid(outcomes))
+                self._state.retries.revoke(outcomes.given_back())
                 self._answers += answers
         self._state.offset = self._micro_batch.end
         _correlate(self._answers, sources)
@@ -112,7 +114,7 @@ class MarkedBatch:
         """The answer to a retry, or to a probe for a request that was decided elsewhere."""
         state = self._state
         if asked.probe and (name := self._events.get(record.offset)):
-            known = name in state.holds.by_request or name in state.retries.answers
+            known = name in state.retries.answers or state.holds.statuses([name]) != [Status.NONE]
             return None if known else self._encoder.elsewhere(record, name)
         if asked.retry_seconds is None:
             return None

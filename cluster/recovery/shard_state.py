@@ -106,7 +106,7 @@ class PartitionState:
 
     def committed(self) -> None:
         """Its changes so far are durable."""
-        self.holds.changed = set()
+        self.holds.committed()
         self.users.committed()
         self.retries.committed()
 
@@ -160,7 +160,7 @@ class ShardState:
     @property
     def unbilled(self) -> Counter[str]:
         """By resource, what settlements gave and could not be billed."""
-        return sum((x.holds.billing.unbilled for x in self.partition_states.values()), Counter())
+        return sum((x.holds.unbilled.amounts for x in self.partition_states.values()), Counter())
 
     @property
     def decided(self) -> int:

@@ -11,11 +11,13 @@ import msgspec
 import numpy as np
 
 from shadowprice.algos.base import reasons
-from shadowprice.algos.base.arrays import Floats, Ints
+from shadowprice.algos.base.arrays import Floats, Ints, Records
 from shadowprice.algos.base.batch import Batch
-from shadowprice.algos.core.interleave import play
+from shadowprice.algos.base.texts import Ids
+from shadowprice.algos.core.holds import Holds
+from shadowprice.algos.core.interleave import expire, play
 from shadowprice.algos.core.ledger import LEASE, columns
-from shadowprice.algos.core.settlement import EXPIRED, Item, Outcome
+from shadowprice.algos.core.settlement import Outcomes
 from shadowprice.algos.core.timekeeper import Timekeeper, Timeline
 from shadowprice.algos.core.voting import in_step
 from shadowprice.algos.model.problem import ProblemSpec
@@ -35,7 +37,6 @@ from shadowprice.cluster.sharding.shard import Shard
 from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing
 from shadowprice.stream.messages.decode import MicroBatch, micro_batches
 from shadowprice.stream.messages.encode import RecordEncoder, loss, rejection
-from shadowprice.stream.messages.retries import unpaid
 
 # While the dual is away every exchange costs a wait, so they are not made too often.
 _STRIDE_WITHOUT_DUAL = 200
@@ -80,6 +81,10 @@ class TransactionalShard:
         return self.shard.problem
 
     @property
+    def hold_rules(self) -> Records:
+        return self.shard.engine.hold_rules
+
+    @property
     def uncommitted(self) -> int:
         """About how many records the next commit will write. If none, none is needed."""
         return len(self._outbox) or int(self.shard.awaits_commit)
@@ -103,7 +108,7 @@ class TransactionalShard:
             self._process_marked(partition, micro_batch, stale_before)
         else:
             outcomes = self._process(partition, micro_batch, stale_before)
-            self.partition_state(partition).retries.revoke(unpaid(outcomes))
+            self.partition_state(partition).retries.revoke(outcomes.given_back())
 
     def _process_marked(self, partition: int, micro_batch: MicroBatch, stale_before: float) -> None:
         def decide(part: MicroBatch) -> Decided:
@@ -126,9 +131,7 @@ class TransactionalShard:
         answers = marked.answers(decide, decode)
         self._outbox[before:] = answers
 
-    def _process(
-        self, partition: int, micro_batch: MicroBatch, stale_before: float
-    ) -> list[Outcome]:
+    def _process(self, partition: int, micro_batch: MicroBatch, stale_before: float) -> Outcomes:
         partition_state = self.partition_state(partition)
         batch = micro_batch.batch
         engine = self.shard.engine
@@ -149,12 +152,13 @@ class TransactionalShard:
         self._follow_clocks()
         explanation = None
         if micro_batch.explain and choice[0] != reasons.STALE:
-            names = [msgspec.json.decode(name) for name in micro_batch.options.to_pylist()]
+            offered = micro_batch.options[batch.option_start[0] : batch.option_start[1]]
+            names = [msgspec.json.decode(name) for name in offered.to_pylist()]
             explanation = explain(engine, batch, int(choice[0]), names, self.shard.all_leased)
         self._outbox += encoder.decisions(
             self.problem, partition, micro_batch, choice, explanation, revision
         )
-        self._note(partition, outcomes, [offset for _, _, offset in micro_batch.events])
+        self._note(partition, outcomes, micro_batch.event_offsets)
         self._outbox += (rejection(self._topics, encoder.limit, x) for x in micro_batch.rejections)
         partition_state.offset = micro_batch.end
         self.state.reward += float(engine.loop["reward"]) - reward
@@ -168,10 +172,10 @@ class TransactionalShard:
 
     def _play(
         self, state: PartitionState, micro_batch: MicroBatch, stale_before: float
-    ) -> tuple[Ints, list[Outcome]]:
+    ) -> tuple[Ints, Outcomes]:
         """Stale requests are left out, so they move neither the prices nor the clock."""
         batch = micro_batch.batch
-        events = [event[:2] for event in micro_batch.events]
+        events = micro_batch.events
         if stale_before == -math.inf and not self.problem.timed and np.isnan(batch.time).all():
             return play(self, state.holds, Timeline(batch), micro_batch.ids, events)
         sent = micro_batch.sent()
@@ -180,9 +184,8 @@ class TransactionalShard:
             timeline = self._read_times(state, batch, micro_batch.ids, sent)
             micro_batch.clamped = timeline.clamped.tolist()
             return play(self, state.holds, timeline, micro_batch.ids, events)
-        every_id = micro_batch.ids()
-        ids = [every_id[at] for at in fresh]
-        events = [(int(np.searchsorted(fresh, at)), event) for at, event in events]
+        ids = micro_batch.ids().take(fresh)
+        events = events.at(np.searchsorted(fresh, events.rows["position"]))
         kept = batch.take(fresh)
         timeline = self._read_times(state, kept, lambda: ids, sent[fresh])
         batch.time[fresh] = kept.time
@@ -193,9 +196,7 @@ class TransactionalShard:
         choice[fresh] = np.where(chosen >= 0, chosen + moved, chosen)
         return choice, outcomes
 
-    def _read_times(
-        self, state: PartitionState, batch: Batch, ids: Callable[[], Sequence[str]], sent: Floats
-    ) -> Timeline:
+    def _read_times(self, state: PartitionState, batch: Batch, ids: Ids, sent: Floats) -> Timeline:
         if self.shard.live or self.shard.job_progress.live:
             state.timekeeper.go_live()
         state.timekeeper.start_from(self._timekeepers())
@@ -206,13 +207,16 @@ class TransactionalShard:
         """The shard's clock is its furthest partition's, among the live ones if it has any."""
         keepers = list(self._timekeepers())
         live = [keeper for keeper in keepers if keeper.is_live(self.problem)]
-        self.shard.engine.set_back(max(keeper.now for keeper in live or keepers))
+        now = max(keeper.now for keeper in live or keepers)
+        if self.shard.engine.set_back(now):
+            # Until the dual has heard of that, its clock must not expire any hold.
+            self.shard.job_progress = self.shard.job_progress._replace(now=now)
         self.shard.live = bool(live)
 
     def _timekeepers(self) -> Iterator[Timekeeper]:
         return (each.timekeeper for each in self.state.partition_states.values())
 
-    def decide(self, batch: Batch, choice: Ints) -> None:
+    def decide(self, batch: Batch, choice: Ints, holds: Holds | None = None) -> None:
         """Decide requests, exchanging with the dual as often as it asks."""
         shard = self.shard
         done = 0
@@ -224,13 +228,13 @@ class TransactionalShard:
                 shard.exchange()
                 continue
             part = batch.slice(done, min(done + stride - shard.unreported, batch.size))
-            shard.decide(part, choice[done : done + part.size])
+            shard.decide(part, choice[done : done + part.size], holds)
             self._seen(part)
             done += part.size
 
-    def close(self, item: Item, released: int) -> None:
-        """End a hold."""
-        self.shard.close(item, released)
+    def close(self, closes: Records) -> None:
+        """Book the ends of holds."""
+        self.shard.close(closes)
 
     def expire(self, partition: int, wall: float = math.nan) -> None:
         """Bring the holds of a partition that has gone quiet up to the job's clock."""
@@ -244,9 +248,9 @@ class TransactionalShard:
         state = self.partition_state(partition)
         if state.holds.next_end <= now < math.inf:
             self.shard.engine.count_users(state.users)
-            outcomes = state.holds.advance(now, self.close)
+            outcomes = expire(self, state.holds, now)
             self._note(partition, outcomes, [])
-            state.retries.revoke(unpaid(outcomes))
+            state.retries.revoke(outcomes.given_back())
 
     def skip(self, partition: int, first: int) -> None:
         """Carry on at a partition's first offset, and put on record what was lost before it."""
@@ -255,18 +259,13 @@ class TransactionalShard:
         self.state.counters["lost"] += max(first - partition_state.offset, 0)
         partition_state.offset = first
 
-    def _note(self, partition: int, outcomes: list[Outcome], offsets: list[int]) -> None:
-        partition_state = self.partition_state(partition)
-        sources = iter(offsets)
-        for outcome in outcomes:
-            offset = None if outcome.outcome == EXPIRED else next(sources)
-            self._outbox.append(
-                self._encoder.outcome(
-                    self.problem, partition, partition_state.outcomes, outcome, offset
-                )
-            )
-            partition_state.outcomes += 1
-        self.state.counters.ended(outcomes)
+    def _note(self, partition: int, outcomes: Outcomes, offsets: Sequence[int]) -> None:
+        if outcomes:
+            state = self.partition_state(partition)
+            encode = self._encoder.outcomes
+            self._outbox += encode(self.problem, partition, state.outcomes, outcomes, offsets)
+            state.outcomes += len(outcomes)
+            self.state.counters.update(outcomes.counts)
 
     def commit(self) -> None:
         """One transaction: the decisions, and the state that they leave, offsets included."""

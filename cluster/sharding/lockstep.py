@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Ints
-from shadowprice.algos.base.batch import ANONYMOUS, Batch
+from shadowprice.algos.base.arrays import Ints, Records
+from shadowprice.algos.base.batch import ANONYMOUS, UNKNOWN, Batch, offsets
+from shadowprice.algos.core.hold_table import hold_rules
+from shadowprice.algos.core.holds import Holds
+from shadowprice.algos.core.interleave import catch_up, look_ahead
 from shadowprice.algos.core.policy import Arrays
-from shadowprice.algos.core.settlement import Item
 from shadowprice.algos.model.edits import Change
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Standing
@@ -35,10 +37,10 @@ class ReplayShard(Shard):
             self.engine.set_back(batch.now[-1])
         return choice
 
-    def end_round(self, closed: Iterable[tuple[Item, int]]) -> None:
+    def end_round(self, closed: Iterable[Records]) -> None:
         """End these holds, and exchange."""
-        for hold in closed:
-            self.close(*hold)
+        for closes in closed:
+            self.close(closes)
         self.committed()
         self.exchange()
 
@@ -53,13 +55,14 @@ class Lockstep:
         self, problem: ProblemSpec, shards: int, route: Callable[[Batch], Ints] | None = None
     ) -> None:
         self.problem = problem
+        self.hold_rules = hold_rules(problem)
         self._route = route
         self._revision = 0
         self._dual = self._start(Dual, problem, [0] * shards)
         self._sampler = self._start(Sampler, problem.policy, len(problem.resources))
         link = self._link(self._dual)
         self._shards = [self._start(ReplayShard, problem, link, shard) for shard in range(shards)]
-        self._closed: dict[int, list[tuple[Item, int]]] = {}
+        self._closed: dict[int, list[Records]] = {}
         self._overran: set[int] = set()  # shards
         self._solved: tuple[int, Arrays | None] | None = None
         self._stride = self._dealt = 0
@@ -78,20 +81,39 @@ class Lockstep:
     def _call(self, member: Any, method: str, *arguments: Any) -> Any:
         return self._each([(member, method, arguments)])[0]
 
-    def decide(self, batch: Batch, choice: Ints) -> None:
+    def decide(self, batch: Batch, choice: Ints, holds: Holds | None = None) -> None:
         """Write each request's option, or its reason, into `choice`."""
         # A live shard reports an overrun within a second, and a round may stand for hours.
-        while self._overran:
-            at = self._overran.pop()
-            self._call(self._shards[at], "end_round", self._closed.pop(at))
+        stops = np.append(self._possible_overruns(holds) if holds else [], batch.size)
         done = 0
         while done < batch.size:
-            count = min(batch.size - done, self._stride * len(self._shards) - self._dealt)
-            self._deal(batch.slice(done, done + count), choice[done : done + count])
-            done += count
-            self._dealt += count
+            if holds:
+                self._see_to(holds, look_ahead)
+            while self._overran:
+                at = self._overran.pop()
+                self._call(self._shards[at], "end_round", self._closed.pop(at))
+            stop = int(stops[np.searchsorted(stops, done, side="right")])
+            end = min(stop, done + self._stride * len(self._shards) - self._dealt)
+            part = batch.slice(done, end)
+            self._deal(part, choice[done:end])
+            if holds:
+                self._see_to(holds, catch_up, part, choice[done:end], done)
+            self._dealt += end - done
+            done = end
             if self._dealt == self._stride * len(self._shards):
                 self._end_round()
+
+    def _possible_overruns(self, holds: Holds) -> Ints:
+        """The positions of the events that give an amount of a resource that bills overruns."""
+        events = holds.agenda.events
+        resources = holds.agenda.uses["resource"]
+        billing = offsets((resources != UNKNOWN) & self.hold_rules["bills_overrun"][resources])
+        may_overrun = billing[events["end_use"]] > billing[events["first_use"]]
+        return np.array(events["position"][may_overrun])
+
+    def _see_to(self, holds: Holds, work: Callable[..., bool], *arguments: object) -> None:
+        holds.complete(lambda table: work(table, holds.agenda, self.hold_rules, *arguments))
+        self.close(holds.take_unbooked())
 
     def _deal(self, batch: Batch, choice: Ints) -> None:
         turns = np.arange(self._dealt, self._dealt + batch.size) // self._stride
@@ -125,12 +147,12 @@ class Lockstep:
         self._overran = set()
         self._each([(x, "end_round", (closed.get(at, ()),)) for at, x in enumerate(self._shards)])
 
-    def close(self, item: Item, released: int) -> None:
-        """End a hold. Any shard that knows its user can, since only the sum of counts matters."""
-        at = item.user % len(self._shards)
-        self._closed.setdefault(at, []).append((item, released))
-        if released < 0:
-            self._overran.add(at)
+    def close(self, closes: Records) -> None:
+        """End holds. Any shard that knows a hold's user can, since only sums of counts matter."""
+        owner = closes["user"] % len(self._shards)
+        for at in set(owner.tolist()):
+            self._closed.setdefault(at, []).append(closes[owner == at])
+        self._overran.update(owner[closes["released"] < 0].tolist())
 
     def edit(self, change: Change) -> None:
         """Carry on under an edit."""
@@ -139,6 +161,7 @@ class Lockstep:
     def follow(self, problem: ProblemSpec) -> None:
         """Carry on under an edited problem, once every shard has confirmed it."""
         self.problem = problem
+        self.hold_rules = hold_rules(problem)
         self._revision = self._revision + 1
         self._call(self._dual, "edit", problem, self._revision)
         for _ in range(3):

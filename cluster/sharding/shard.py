@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Ints, grown
+from shadowprice.algos.base.arrays import Ints, Records, grown
 from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.ledger import (
     ADJUSTED,
     BUDGET,
@@ -17,7 +18,6 @@ from shadowprice.algos.core.ledger import (
     RELEASED,
     columns,
 )
-from shadowprice.algos.core.settlement import Item
 from shadowprice.algos.model.periods import LIFETIME, Memory
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED
@@ -76,43 +76,49 @@ class Shard:
         self.engine.clock["requests"] = requests
         self.committed()
 
-    def decide(self, batch: Batch, choice: Ints) -> None:
+    def decide(self, batch: Batch, choice: Ints, holds: Holds | None = None) -> None:
         """Write each request's option, or its reason, into `choice`."""
         done = 0
         while done < batch.size:
-            done += self._decide_some(batch.slice(done, batch.size), choice[done:])
+            done += self._decide_some(batch.slice(done, batch.size), choice[done:], holds)
+            if holds:
+                self.engine.ledger.close_later(holds.take_booked())
         self.unreported += batch.size
         self._dirty = True
 
-    def _decide_some(self, batch: Batch, choice: Ints) -> int:
+    def _decide_some(self, batch: Batch, choice: Ints, holds: Holds | None) -> int:
         """Try the requests as if all that the job has left were leased, and borrow what that took.
 
         A trial that goes beyond the leases is undone, so nothing stands that they do not cover.
         """
         engine = self.engine
-        engine.prepare(batch)
+        engine.prepare(batch, holds)
         books = self._open_books()
-        self._touch(books)
+        self._touch_frame()
         reach = {key: self._reach(key, book) for key, book in books.items()}
         loans = 0
         while loans < _LOANS and (not self.dual_away or self.can_wait()):
-            undo = engine.undoer()
-            with _leased_further(books, reach):
-                count = engine.decide_prepared(batch, choice)
-            needs = {key: _beyond_lease(key, book) for key, book in books.items()}
-            if not any(len(short) for short, _ in needs.values()):
+            undo = engine.undoer(holds)
+            trials = {key: _Trial(key, book, reach[key]) for key, book in books.items()}
+            count = engine.decide_prepared(batch, choice, holds)
+            wants = {key: trial.end() for key, trial in trials.items()}
+            if not any(len(short) for short, _ in wants.values()):
                 return count
             undo()
-            self._borrow(books, needs, reach)
+            self._borrow(books, wants, reach)
             if not self.dual_away:
                 loans += 1
-            engine.prepare(batch)
-        return engine.decide_prepared(batch, choice)
+            engine.prepare(batch, holds)
+        return engine.decide_prepared(batch, choice, holds)
 
-    def all_leased(self) -> contextlib.AbstractContextManager[None]:
+    @contextlib.contextmanager
+    def all_leased(self) -> Iterator[None]:
         """Meanwhile, all that the job has left counts as this shard's."""
-        books = self._open_books()
-        return _leased_further(books, {key: self._reach(key, book) for key, book in books.items()})
+        books = self._open_books().items()
+        trials = [_Trial(key, book, self._reach(key, book)) for key, book in books]
+        yield
+        for trial in trials:
+            trial.end()
 
     def _open_books(self) -> dict[int, Ints]:
         books = self.engine.ledger.books
@@ -125,25 +131,34 @@ class Shard:
         self._uncommitted.update(keys)
         self._unreported.update(keys)
 
+    def _touch_frame(self) -> None:
+        self._touch((LIFETIME, *self.engine.windows, *self.engine.frame.windows["key"].tolist()))
+
+    def _touch_closed(self) -> None:
+        """The other books in which holds have ended."""
+        ledger = self.engine.ledger
+        ledger.close_now()
+        self._touch(ledger.closed_in)
+        ledger.closed_in.clear()
+
     def _reach(self, key: int, book: Ints) -> Ints:
         left = self._left.get(key)
         if left is None or len(left) < len(book):
             left = self._left[key] = np.maximum(book[:, BUDGET] - book[:, ADJUSTED], 0)
         return np.minimum(left, UNLIMITED - book[:, CHARGED])
 
-    def _borrow(self, books: dict[int, Ints], needs: Pages, reach: dict[int, Ints]) -> None:
-        wants = {key: (at, need - books[key][at, CHARGED]) for key, (at, need) in needs.items()}
+    def _borrow(self, books: dict[int, Ints], wants: Pages, reach: dict[int, Ints]) -> None:
         self._send(wants)
         if self.dual_away:
             return
-        for key, (at, need) in needs.items():
-            reach[key][at[books[key][at, LEASE] < need]] = 0
+        for key, (at, room) in wants.items():
+            book = books[key]
+            reach[key][at[book[at, LEASE] - book[at, CHARGED] < room]] = 0
 
-    def close(self, item: Item, released: int) -> None:
-        """End a hold. What it releases goes back to the dual, once it is committed."""
-        self.engine.close(item, released)
-        if item.windows:
-            self._touch(item.windows)
+    def close(self, closes: Records) -> None:
+        """End holds. What they release goes back to the dual, once it is committed."""
+        self._touch_frame()
+        self.engine.close(closes)
 
     def changes(self) -> Pages:
         """The counts that differ from the committed ones."""
@@ -158,6 +173,7 @@ class Shard:
 
     def committed(self) -> None:
         """Everything decided and closed so far is durable."""
+        self._touch_closed()
         self._committed = {key: x[:, :LEASE] for key, x in self.engine.ledger.counts().items()}
         self._unreported |= self._uncommitted
         self._uncommitted = set()
@@ -198,6 +214,7 @@ class Shard:
         ledger = engine.ledger
         windows = self._windows()
         statistics = None
+        self._touch_closed()
         self._reported = {key: x for key, x in self._reported.items() if key in ledger.books}
         keys = ledger.books.keys() & (ledger.books if whole else self._unreported)
         self._unreported = set(windows)
@@ -273,24 +290,27 @@ class Shard:
             engine.calendar.job_now = grant.job_progress.now
 
 
-@contextlib.contextmanager
-def _leased_further(books: dict[int, Ints], reach: dict[int, Ints]) -> Iterator[None]:
-    """Meanwhile, each lease has at least this much room."""
-    leases = {key: book[:, LEASE].copy() for key, book in books.items()}
-    for key, book in books.items():
-        book[:, LEASE] = np.maximum(leases[key], book[:, CHARGED] + reach[key])
-    yield
-    for key, book in books.items():
-        book[:, LEASE] = leases[key]
+class _Trial:
+    """Until it ends, each lease of a book has at least `reach` of room."""
 
+    def __init__(self, key: int, book: Ints, reach: Ints) -> None:
+        self._key = key
+        self._book = book
+        self._charged = book[:, CHARGED].copy()
+        self._lease = book[:, LEASE].copy()
+        self._raised = np.maximum(self._charged + reach - self._lease, 0)
+        book[:, LEASE] += self._raised
 
-def _beyond_lease(key: int, book: Ints) -> tuple[Ints, Ints]:
-    """The resources that are charged more than their leases, and their charges."""
-    beyond = book[:, CHARGED] > book[:, LEASE]
-    if key != LIFETIME:
-        beyond &= book[:, BUDGET] < UNLIMITED  # a window without a cap needs no lease
-    short = np.flatnonzero(beyond)
-    return short, book[short, CHARGED]
+    def end(self) -> tuple[Ints, Ints]:
+        """Lower the leases again. Give the resources that went beyond them, and the room needed."""
+        book = self._book
+        book[:, LEASE] -= self._raised
+        short = np.flatnonzero(book[:, CHARGED] > np.maximum(book[:, LEASE], self._charged))
+        short = short[self._raised[short] > 0]
+        if self._key != LIFETIME:
+            short = short[book[short, BUDGET] < UNLIMITED]  # a window with no cap needs no lease
+        overruns = self._lease[short] - book[short, LEASE]
+        return short, book[short, CHARGED] - self._charged[short] + overruns
 
 
 def _calendar(problem: ProblemSpec) -> object:

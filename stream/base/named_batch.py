@@ -9,6 +9,7 @@ import pyarrow as pa
 from shadowprice.algos.base import reasons
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.batch import Batch, concatenate
+from shadowprice.algos.base.texts import NO_TEXTS, Texts
 from shadowprice.stream.base.digests import digests
 
 MAX_MESSAGE_BYTES = 900_000
@@ -39,6 +40,16 @@ class NamedBatch(NamedTuple):
         options = self.options.take(self.batch.options_of(requests))
         users = None if self.users is None else self.users.take(requests)
         return NamedBatch(self.batch.take(requests), self.ids.take(requests), options, users)
+
+    def id_texts(self) -> Texts:
+        """A copy of the requests' ids."""
+        ids = self.ids.cast(pa.large_string())
+        if not len(ids):
+            return NO_TEXTS
+        _, starts, data = ids.buffers()
+        starts = np.frombuffer(starts, np.int64, len(ids) + 1, 8 * ids.offset)
+        text = np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]]
+        return Texts(text.copy(), starts - starts[0])
 
     def with_users(self, users: pa.Array) -> "NamedBatch":
         """The same requests, made by these users. A null or an empty string is nobody."""

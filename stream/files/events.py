@@ -8,20 +8,21 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import tzinfo
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from shadowprice.algos.base import validation
-from shadowprice.algos.base.arrays import Floats
+from shadowprice.algos.base.arrays import Flags, Floats, Ints
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.settlement import Settlement
+from shadowprice.algos.base.texts import MISSING
+from shadowprice.algos.core.settlement import Settlement, Settlements
 from shadowprice.algos.model.edit import Edit
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.base.text import read_text
 from shadowprice.stream.files.stray_times import NEIGHBOURS, steady_events, steady_requests
 from shadowprice.stream.messages.control import decode_flat, pop_id, with_infinities
-from shadowprice.stream.messages.json import decode, to_settlement
+from shadowprice.stream.messages.json import Message, decode, to_settlements
 
 _CHUNK = 4096  # events
 
@@ -36,6 +37,44 @@ class TimedEdit(NamedTuple):
 Event = Settlement | TimedEdit
 
 
+class Due(NamedTuple):
+    """Some events, by their rows in the file, each before the request at its position."""
+
+    rows: Ints
+    positions: Ints
+    excused: bool = False  # nothing is lost if one finds no hold, since its request was not served
+
+
+class Stretch(NamedTuple):
+    """Settlements with no edit between them, and the edit that follows them, if any."""
+
+    settlements: Settlements
+    edit: TimedEdit | None
+    end: int  # the position of the request that the edit precedes, or else the requests' count
+
+
+class EventFile(NamedTuple):
+    """A whole file, checked. It has a row for each event."""
+
+    due: Floats  # the time of the requests that it precedes
+    settlement_at: Ints  # its place among the settlements, or MISSING
+    settlements: Settlements
+    edits: dict[int, TimedEdit]  # by row
+
+    def stretches(self, due: Due, requests: int) -> Iterator[Stretch]:
+        """Events among so many requests. Only the last stretch has no edit."""
+        places = self.settlement_at[due.rows]
+        begin = 0
+        for end in [*np.flatnonzero(places == MISSING).tolist(), len(places)]:
+            settlements = self.settlements.take(places[begin:end]).at(due.positions[begin:end])
+            settlements.rows["excused"] = due.excused
+            if end < len(places):
+                yield Stretch(settlements, self.edits[due.rows.item(end)], due.positions.item(end))
+            else:
+                yield Stretch(settlements, None, requests)
+            begin = end + 1
+
+
 class Events:
     """Hands events out in the file's order, each once the requests have reached its time.
 
@@ -45,34 +84,42 @@ class Events:
     def __init__(
         self, path: str | os.PathLike[str] | None, zone: tzinfo, encoding: str | None
     ) -> None:
-        text = "" if path is None else read_text(path, encoding)
-        self._events = _steadied(_read(str(path), text, zone))
-        self._next = next(self._events, None)
+        self.file = _read(str(path), "" if path is None else read_text(path, encoding), zone)
+        self.rewind()
+
+    def rewind(self) -> Self:
+        """Go back to the start."""
+        self._next = 0
         self._now = -math.inf
+        return self
 
-    @property
-    def remain(self) -> bool:
-        """Whether any have yet to be handed out."""
-        return self._next is not None
-
-    def among(self, times: Floats) -> Iterator[tuple[int, Event]]:
-        """The events that come before one of these requests, and the position of that one.
+    def due(self, times: Floats) -> Due:
+        """The events that come before one of these requests.
 
         Give it times that are `steady`, or one that is far ahead would draw all events to it.
         """
-        if self._next is None or not len(times):
-            return
+        due = self.file.due
+        first = self._next
+        if first == len(due) or not len(times):
+            return _NONE_DUE
         clock = np.fmax.accumulate(np.fmax(times, self._now))
         self._now = clock[-1]
-        position = 0
-        while self._next and self._next[0] <= self._now:
-            position = max(position, int(np.searchsorted(clock, self._next[0])))
-            yield position, self._next[1]
-            self._next = next(self._events, None)
+        self._next = int(np.searchsorted(due, self._now, side="right"))
+        return Due(np.arange(first, self._next), np.searchsorted(clock, due[first : self._next]))
+
+    def among(self, times: Floats) -> Iterator[tuple[int, Event]]:
+        """What is `due`, one event at a time, each with its position."""
+        for settlements, edit, end in self.file.stretches(self.due(times), len(times)):
+            yield from zip(settlements.rows["position"].tolist(), settlements.each(), strict=True)
+            if edit:
+                yield end, edit
 
     def rest(self) -> Iterator[tuple[int, Event]]:
         """The events after the last request."""
         return self.among(np.full(1, math.inf))
+
+
+_NONE_DUE = Due(np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
 def steady(batches: Iterable[NamedBatch]) -> Iterator[tuple[NamedBatch, Floats]]:
@@ -85,40 +132,55 @@ def steady(batches: Iterable[NamedBatch]) -> Iterator[tuple[NamedBatch, Floats]]
         yield named, steady_requests(times)[: named.batch.size]
 
 
-def _steadied(events: Iterator[tuple[float, Event]]) -> Iterator[tuple[float, Event]]:
+def _read(name: str, text: str, zone: tzinfo) -> EventFile:
+    parts = []
+    edits: dict[int, TimedEdit] = {}
+    times: list[Any] = []
+    events = _parsed(name, text, zone)
+    while chunk := list(itertools.islice(events, _CHUNK)):
+        edits |= {row: x for row, x in enumerate(chunk, len(times)) if isinstance(x, TimedEdit)}
+        parts.append(to_settlements([event for event in chunk if isinstance(event, Message)]))
+        times += [event.time for event in chunk]
+    is_edit = np.zeros(len(times), bool)
+    is_edit[list(edits)] = True
+    settlement_at = np.where(is_edit, MISSING, np.cumsum(~is_edit) - 1)
+    return EventFile(_due(np.array(times), is_edit), settlement_at, Settlements.join(parts), edits)
+
+
+def _due(times: Floats, is_edit: Flags) -> Floats:
     """A settlement whose time is far from its neighbours' is due with the next that is not."""
-    chunk = list(itertools.islice(events, _CHUNK))
-    while chunk:
-        following = list(itertools.islice(events, _CHUNK))
-        times = np.array([time for time, _ in chunk + following[:NEIGHBOURS]], np.float64)
-        for due, (own, event) in zip(steady_events(times).tolist(), chunk, strict=False):
-            yield due if isinstance(event, Settlement) else own, event
-        chunk = following
+    own = np.where(is_edit, times, np.floor(times) + 1)
+    due = own.copy()
+    for begin in range(0, len(own), _CHUNK):
+        end = begin + _CHUNK
+        due[begin:end] = steady_events(own[begin : end + NEIGHBOURS])[:_CHUNK]
+    return np.maximum.accumulate(np.where(is_edit, times, due))
 
 
-def _read(name: str, text: str, zone: tzinfo) -> Iterator[tuple[float, Event]]:
+def _parsed(name: str, text: str, zone: tzinfo) -> Iterator[Message | TimedEdit]:
     seen: Counter[bytes] = Counter()
-    for number, line in enumerate(io.StringIO(text, newline=None), 1):
-        if line.strip():
+    for number, whole in enumerate(io.StringIO(text, newline=None), 1):
+        if not (line := whole.strip().encode()):
+            continue
+        try:
+            yield _settlement(line, zone) or _timed_edit(f"{name}, line {number}", line, zone, seen)
+        except InputError as error:
             place = f"{name}, line {number}"
-            try:
-                yield _parse(place, line.strip().encode(), zone, seen)
-            except InputError as error:
-                placed = str(error).startswith(place)
-                raise InputError(error if placed else f"{place}: {error}") from None
+            placed = str(error).startswith(place)
+            raise InputError(error if placed else f"{place}: {error}") from None
 
 
-def _parse(place: str, line: bytes, zone: tzinfo, seen: Counter[bytes]) -> tuple[float, Event]:
+def _settlement(line: bytes, zone: tzinfo) -> Message | None:
+    """None if the line is meant as something else."""
     try:
         message = decode(line, zone)
     except InputError:
         if b'"settle"' in line or b'"void"' in line:
             raise
-        timed = _timed_edit(place, line, zone, seen)
-        return timed.time, timed
+        return None
     if message.options is not None or message.time is None:
         raise InputError("expected a settlement or an edit, with a `time`")
-    return math.floor(message.seconds()) + 1, to_settlement(message)
+    return message
 
 
 def _timed_edit(place: str, line: bytes, zone: tzinfo, seen: Counter[bytes]) -> TimedEdit:

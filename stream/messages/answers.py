@@ -1,7 +1,7 @@
 """What every host answers: decisions and the records of settlements, as plain dicts."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import tzinfo
 from typing import Any, cast
 
@@ -12,7 +12,7 @@ from shadowprice.algos.base import reasons
 from shadowprice.algos.base.arrays import Floats
 from shadowprice.algos.core.fitting import BUDGET, CAP, CLOSED, USER_CAP
 from shadowprice.algos.core.refusal import NEVER
-from shadowprice.algos.core.settlement import Item, Outcome
+from shadowprice.algos.core.settlement import Outcome, Part
 from shadowprice.algos.model.periods import bounds, iso_time, label, period_of, windows_at
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.stream.messages.json import Message
@@ -71,27 +71,27 @@ def settlement(problem: ProblemSpec, outcome: Outcome) -> Settlement:
     record: Settlement = {
         "request": outcome.request,
         "outcome": outcome.outcome,
-        "released": [_amount_of(problem, item) for item in outcome.released],
+        "released": [_amount_of(problem, each) for each in outcome.released],
     }
     if outcome.overrun:
-        record["overrun"] = [_amount_of(problem, item) for item in outcome.overrun]
+        record["overrun"] = [_amount_of(problem, each) for each in outcome.overrun]
     if outcome.clipped:
-        record["clipped"] = _amounts(outcome.clipped)
+        record["clipped"] = [_amount_of(problem, each) for each in outcome.clipped]
     if outcome.not_held:
-        record["not_held"] = _amounts(outcome.not_held)
+        record["not_held"] = [_amount_of(problem, each) for each in outcome.not_held]
     if outcome.ignored:
         record["ignored"] = list(outcome.ignored)
     return record
 
 
-def _amounts(pairs: tuple[tuple[str, float], ...]) -> list[Amount]:
-    return [{"resource": name, "amount": amount} for name, amount in pairs]
+def charged_labels(problem: ProblemSpec, windows: Sequence[int]) -> dict[str, str]:
+    """`window_labels` for what was charged in these windows, which are `by_code`."""
+    keys = (windows[period.code] for period in problem.periods)
+    return _labels(tuple(filter(None, keys)), problem.zone)
 
 
-def _amount_of(problem: ProblemSpec, item: Item) -> Amount:
-    resource = problem.resources[item.resource]
-    entry = {"resource": resource.name, "amount": resource.amount(item.ticks)}
-    if problem.has_caps:
-        capped = tuple(key for key in item.windows if period_of(key) in problem.periods)
-        entry.update(_labels(capped, problem.zone))
+def _amount_of(problem: ProblemSpec, part: Part) -> Amount:
+    entry = {"resource": part.resource, "amount": part.amount}
+    if problem.has_caps and part.windows:
+        entry.update(charged_labels(problem, part.windows))
     return cast(Amount, entry)

@@ -4,24 +4,25 @@ Each has the header `source`, `PARTITION:OFFSET` of the record that it answers.
 """
 
 import base64
-from collections.abc import Iterator
-from itertools import accumulate, islice
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, repeat
 from typing import Any
 
 import msgspec
-import numpy as np
 import pyarrow as pa
 
 from shadowprice.algos.base import reasons
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.settlement import Outcome
+from shadowprice.algos.core.hold_table import NO_EVENT
+from shadowprice.algos.core.settlement import Outcomes
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing, Topics
 from shadowprice.stream.messages import marks
-from shadowprice.stream.messages.answers import obstacle, settlement, window_columns, window_labels
+from shadowprice.stream.messages.answers import obstacle, window_columns
 from shadowprice.stream.messages.arrow import CONTENT_TYPE, answers_table, write_message
+from shadowprice.stream.messages.bulk_answers import decision_values, outcome_values, with_keys
 from shadowprice.stream.messages.decode import MicroBatch, Rejection
 from shadowprice.stream.messages.sizes import DEFAULT_LIMIT_BYTES, OVERHEAD_BYTES
 
@@ -73,28 +74,22 @@ class RecordEncoder:
                 Outgoing(topic, target, key, value, [*headers, ("requests", b"%d" % n), *more])
                 for value, n in self._arrow(problem, micro_batch.arrow, choice, room, timed)
             ]
-        answers = _answers(problem, micro_batch, choice)
-        keys = [
-            record.key or f"{request}".encode()
-            for record, request in zip(records, micro_batch.requests, strict=True)
-        ]
-        if problem.has_caps:
-            for at in np.flatnonzero(choice >= 0).tolist():
-                answers[at] |= window_labels(problem, batch.time.item(at))
+        keys = [x.key for x in records]
+        if not all(keys):
+            pairs = zip(keys, micro_batch.requests, strict=True)
+            keys = [key or f"{request}".encode() for key, request in pairs]
+        values = decision_values(problem, micro_batch, choice)
         refused = np.flatnonzero(choice == reasons.NO_BUDGET).tolist()
         for at, refusal in zip(refused, micro_batch.refusals, strict=True):
-            answers[at] |= obstacle(problem, refusal, batch.time.item(at))
+            values[at] = with_keys(values[at], obstacle(problem, refusal, batch.time.item(at)))
         for at in micro_batch.clamped:
-            answers[at]["time"] = batch.time.item(at)
+            values[at] = with_keys(values[at], {"time": batch.time.item(at)})
         if explanation is not None:
-            room = self.limit - OVERHEAD_BYTES - len(keys[0]) - len(_encode(answers[0]))
-            answers[0] |= _fitted(explanation, room)
-        return [
-            Outgoing(
-                topic, target, key, value, [("source", b"%d:%d" % (partition, x.offset)), *more]
-            )
-            for x, key, value in zip(records, keys, map(_encode, answers), strict=True)
-        ]
+            room = self.limit - OVERHEAD_BYTES - len(keys[0] or b"") - len(values[0])
+            values[0] = with_keys(values[0], _fitted(explanation, room))
+        place = b"%d:%%d" % partition
+        sources = [[("source", place % record.offset), *more] for record in records]
+        return list(map(Outgoing, repeat(topic), repeat(target), keys, values, sources))
 
     def repeat(self, retry: ConsumerRecord, request: str, decision: bytes) -> Outgoing:
         """A decision that has been given before. Raises InputError if it would not fit."""
@@ -131,40 +126,29 @@ class RecordEncoder:
                 problem, requests.slice(begin, end), choice[begin:end], room, timed
             )
 
-    def outcome(
+    def outcomes(
         self,
         problem: ProblemSpec,
         partition: int,
-        number: int,
-        outcome: Outcome,
-        offset: int | None,
-    ) -> Outgoing:
-        """The `number`th outcome of a partition. An expiry answers no record, so has no source."""
-        value = settlement(problem, outcome)
-        headers = [("sequence", b"%d:%d" % (partition, number))]
-        if offset is not None:
-            headers.append(_source(partition, offset))
-        key = outcome.request.encode()
-        return Outgoing(self.topics.settlements, None, key, _encode(value), headers)
+        first: int,
+        outcomes: Outcomes,
+        offsets: Sequence[int],
+    ) -> list[Outgoing]:
+        """A partition's outcomes, numbered from `first`. `offsets` are those of their events.
 
-
-def _answers(problem: ProblemSpec, micro_batch: MicroBatch, choice: Ints) -> list[dict[str, Any]]:
-    """What `decision` would give for each request, from the arrays."""
-    batch = micro_batch.batch
-    chosen = choice[choice >= 0]
-    options = map(msgspec.Raw, micro_batch.options.take(chosen).to_pylist())
-    positions = batch.uses_of(chosen)
-    names = map(problem.names.__getitem__, batch.resource[positions].tolist())
-    pairs = zip(names, batch.amount[positions].tolist(), strict=True)
-    counts = (batch.use_start[chosen + 1] - batch.use_start[chosen]).tolist()
-    uses = iter([dict(islice(pairs, count)) for count in counts])
-    rewards = iter(batch.reward[chosen].tolist())
-    return [
-        {"request": request, "option": next(options), "reward": next(rewards), "use": next(uses)}
-        if at >= 0
-        else {"request": request, "option": None, "reason": reasons.NAMES[at]}
-        for request, at in zip(micro_batch.requests, choice.tolist(), strict=True)
-    ]
+        An expiry answers no record, so it has no source.
+        """
+        place = b"%d:%%d" % partition
+        headers = [
+            [("sequence", place % number)]
+            if event == NO_EVENT
+            else [("sequence", place % number), ("source", place % offsets[event])]
+            for number, event in enumerate(outcomes.rows["event"].tolist(), first)
+        ]
+        keys = outcomes.ids.take(outcomes.rows["slot"].copy()).encoded()
+        values = outcome_values(problem, outcomes, list(map(bytes.decode, keys)))
+        topic = self.topics.settlements
+        return list(map(Outgoing, repeat(topic), repeat(None), keys, values, headers))
 
 
 def _fitted(explanation: list[dict[str, Any]], room: int) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from shadowprice.algos.base.batch import MAX_OPTIONS, UNKNOWN, Batch, offsets
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.base.native import MAX_NESTING, native
 from shadowprice.algos.base.validation import EARLIEST, LATEST
-from shadowprice.algos.core.settlement import Settlement
+from shadowprice.algos.core.settlement import NO_SETTLEMENTS, Settlements
 from shadowprice.stream.base.digests import digest
 from shadowprice.stream.base.named_batch import (
     MAX_MESSAGE_BYTES,
@@ -238,8 +238,23 @@ def to_batch(messages: Sequence[Message], index: Mapping[str, int]) -> Batch:
     )
 
 
-def to_settlement(message: Message) -> Settlement:
-    """A checked event."""
-    request = message.void if message.settle is None else message.settle
-    ignored = message.ignored and tuple(x[:_KEY_CHARACTERS] for x in message.ignored[:_KEYS_SAID])
-    return Settlement(str(request), message.settle is None, message.use, message.seconds(), ignored)
+def settled_id(event: Message) -> str:
+    """The request that a checked event names."""
+    return f"{event.void if event.settle is None else event.settle}"
+
+
+def to_settlements(events: Sequence[Message]) -> Settlements:
+    """Checked events, as a table."""
+    if not events:
+        return NO_SETTLEMENTS
+    return Settlements.from_columns(
+        requests=list(map(settled_id, events)),
+        void=[event.settle is None for event in events],
+        uses=[event.use for event in events],
+        times=[event.time for event in events],
+        ignored=[event.ignored and _shortened(event.ignored) for event in events],
+    )
+
+
+def _shortened(keys: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(key[:_KEY_CHARACTERS] for key in keys[:_KEYS_SAID])

@@ -1,15 +1,12 @@
 """The rule for a request whose id has been answered before, in every host that remembers answers.
 
-A retry gets its old answer, but is never told to serve for free. So a host forgets the answers that
-`unpaid` names, and shows each retry to `check_retry`.
+A retry gets its old answer, but is never told to serve for free. So a host forgets the answers
+whose holds are `given_back`, and shows each retry to `check_retry`.
 """
-
-from collections.abc import Iterable
 
 import msgspec
 
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.settlement import EXPIRED, VOIDED, Outcome
 from shadowprice.stream.messages.json import Message
 
 
@@ -19,11 +16,6 @@ class _Chosen(msgspec.Struct, gc=False):
 
 
 _decode = msgspec.json.Decoder(_Chosen).decode
-
-
-def unpaid(outcomes: Iterable[Outcome]) -> list[str]:
-    """The requests whose holds have been given back. A retry of one is decided again."""
-    return [each.request for each in outcomes if each.outcome in (VOIDED, EXPIRED)]
 
 
 def check_retry(remembered: bytes, request: Message) -> None:

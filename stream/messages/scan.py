@@ -79,7 +79,7 @@ def scan(values: Sequence[bytes | None], index: Mapping[str, int]) -> Scan:
 
 def _head(value: bytes | None) -> Head | None:
     try:
-        return _decode_head(value) if value else None
+        return _decode_head(value) if value and b'"options"' in value else None
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
         return None
 

@@ -1,14 +1,13 @@
 """The default policy: forecast what is to come, plan on it, and track the plan. See the docs."""
 
-import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from shadowprice.algos.base.arrays import Floats, Ints, aligned, grown
 from shadowprice.algos.base.batch import Batch
-from shadowprice.algos.base.jit import inline, kernel, unchecked
+from shadowprice.algos.base.jit import inline, kernel
 from shadowprice.algos.core.loop import Frame, run
 from shadowprice.algos.core.policy import (
     Arrays,
@@ -122,6 +121,7 @@ def _absorb(state: State, frame: Frame, resources: Ints, seen: Floats) -> None:
 
 
 class Adaptive(Policy):
+    LOOP = staticmethod(_decide)
     OPTIONS = ("without",)
     BY_RESOURCE = ("cells", "tracks", "rates", "demands")
     TABLES = (*BY_RESOURCE, "rows", "job", "hours", "curve")
@@ -172,14 +172,6 @@ class Adaptive(Policy):
         self.problem = problem
         self.state = self.state._replace(**tables)
         return True
-
-    def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
-        return _decide(self.state, frame, batch, choice)
-
-    def decider(
-        self, frame: Frame, batch: Batch, choice: Ints
-    ) -> Callable[[Frame, Batch, Ints], int]:
-        return functools.partial(unchecked(_decide, self.state, frame, batch, choice), self.state)
 
     def drain(self, reward: float, requests: int) -> Statistics:
         job = self.job

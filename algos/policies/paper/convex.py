@@ -18,7 +18,6 @@ import numpy as np
 
 from shadowprice.algos.base import validation
 from shadowprice.algos.base.arrays import Floats, Ints
-from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.core.policy import Arrays, Due, Policy, Statistics, numeric_option, records
@@ -41,6 +40,7 @@ _PRICE_CAP = 10.0
 class Convex(Policy):
     """Online convex programming, of which the other algorithms are variants."""
 
+    LOOP = staticmethod(primal_dual.decide)
     NEEDS_HORIZON = True
     OPTIONS: ClassVar[tuple[str, ...]] = (*_LEARNING, "z", "lipschitz")
     TABLES = ("cells", "rows", "head", "learners")
@@ -85,9 +85,6 @@ class Convex(Policy):
         cells = space.axes[:size]
         rows = space.axes[size:]
         self.state = primal_dual.State(cells, rows, head, learning, space, settings)
-
-    def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
-        return primal_dual.decide(self.state, frame, batch, choice)
 
     def absorb(self, frame: Frame, statistics: Statistics) -> None:
         for column, name in enumerate(self.STATISTICS):

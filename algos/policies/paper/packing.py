@@ -143,6 +143,7 @@ def _absorb(
 class Packing(Policy):
     """Until the sample is solved, OPT is what the job would earn if it went on as it has begun."""
 
+    LOOP = staticmethod(_decide)
     NEEDS_HORIZON = True
     OPTIONS = ("epsilon",)
     TABLES = ("cells", "head")
@@ -165,9 +166,6 @@ class Packing(Policy):
         cells = records(len(budgets), *self.BROADCAST, *self.STATISTICS)
         log_size = max(float(head["total"][0]), math.log(2))
         self.state = State(cells, head, inverse, log_size, horizon, epsilon)
-
-    def decide(self, frame: Frame, batch: Batch, choice: Ints) -> int:
-        return _decide(self.state, frame, batch, choice)
 
     def absorb(self, frame: Frame, statistics: Statistics) -> None:
         _absorb(self.state, frame, *statistics[:4])

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 
+from shadowprice.algos.core.hold_table import Status
 from shadowprice.algos.model.periods import PERIODS, label, period_of, remembered
 from shadowprice.cluster.recovery.shard_state import ShardState
 from shadowprice.stream.kafka.topics import Outgoing
@@ -244,11 +245,12 @@ class Bookkeeper:
             ours, theirs = self.spend[at] + self.overrun[at], stated.get(at, 0)
             if named and name in names:
                 require(ours == theirs, f"mismatch: the state has {theirs} for {at}, not {ours}")
+        tables = [each.holds.rows() for each in state.partition_states.values()]
         holds = {
             name
-            for partition_state in state.partition_states.values()
-            for name, hold in partition_state.holds.by_request.items()
-            if hold.status == "open"
+            for rows in tables
+            for name, status in zip(rows.ids.tolist(), rows.holds["status"], strict=True)
+            if status == Status.OPEN
         }
         require(holds == self.holds.keys(), f"mismatch: holds {holds ^ self.holds.keys()}")
         totals = state.counters["requests"], state.counters["rejected"], state.reward

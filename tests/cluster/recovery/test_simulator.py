@@ -1,7 +1,6 @@
-import numpy as np
 import pytest
 
-from shadowprice.algos.core.ledger import LEASE
+from shadowprice.algos.core.ledger import CHARGED, LEASE
 from shadowprice.cluster.sharding.shard import Shard
 from tests.cluster.recovery.bookkeeper import Violation
 from tests.cluster.recovery.simulator import Simulation
@@ -40,9 +39,9 @@ def test_it_fails_without_fencing():
 
 
 def test_it_fails_if_shards_spend_without_a_lease(monkeypatch):
-    def take_unasked(self, books, needs, reach):
-        for key, (at, need) in needs.items():
-            books[key][at, LEASE] = np.maximum(books[key][at, LEASE], need)
+    def take_unasked(self, books, wants, reach):
+        for key, (at, room) in wants.items():
+            books[key][at, LEASE] = books[key][at, CHARGED] + room
 
     monkeypatch.setattr(Shard, "_borrow", take_unasked)
     with pytest.raises(Violation, match="overspent"):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from shadowprice.algos.core.settlement import Item
+from shadowprice.algos.core.hold_table import Status
 from shadowprice.algos.runtime.engine import Engine
 from shadowprice.cluster.recovery.job_state import JobState
 from shadowprice.cluster.recovery.shard_state import ShardState
@@ -52,9 +52,11 @@ def test_version_1_opens_whole():
         0: (6, 3),
         1: (1, 0),
     }
-    assert state.partition_states[0].holds.by_request == {
-        "open": (NOON + DAY + 600, 600, "open", (Item((SECOND,), 0, 2_000_000),), False)
-    }
+    ids, holds, items = state.partition_states[0].holds.rows()
+    assert ids.tolist() == ["open"]
+    assert holds[["until", "seconds", "status"]].tolist() == [(NOON + DAY + 600, 600, Status.OPEN)]
+    assert items[["resource", "ticks"]].tolist() == [(0, 2_000_000)]
+    assert items["windows"].tolist() == [[SECOND, 0, 0, 0, 0]]
     assert (state.reward, state.counters["requests"], state.counters["holds_expired"]) == (5, 5, 1)
     assert changelogs.entries("pulse") == [{"at": NOON + DAY, "running": True}]
 

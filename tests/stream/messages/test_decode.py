@@ -31,9 +31,10 @@ def table(amounts, **more):
 def test_every_record_is_in_one_parcel_and_in_order():
     first, arrow, last = decoded(bid("q", a=1), {"void": "q"}, 7, table([1, -1]), bid("z", a=1))
     assert (first.end, arrow.end, last.end) == (3, 4, 5)
-    assert [(at, event.request, offset) for at, event, offset in first.events] == [(1, "q", 1)]
+    assert [event.request for event in first.events.each()] == ["q"]
+    assert (first.events.rows["position"].tolist(), first.event_offsets) == ([1], [1])
     assert [each.record.offset for each in first.rejections] == [2]
-    assert arrow.ids() == ["r0"]
+    assert arrow.ids().tolist() == ["r0"]
     assert [(each.row, each.request) for each in arrow.rejections] == [(1, "r1")]
 
 
@@ -56,4 +57,4 @@ def test_a_wrong_time_does_not_make_its_partition_wait():
 def test_a_request_to_explain_and_a_much_later_one_start_parcels():
     later = bid("t", a=1) | {"time": NOON + 601}
     found = decoded(bid("q", a=1), bid("r", a=1) | {"explain": True}, bid("s", a=1), later)
-    assert [each.ids() for each in found] == [["q"], ["r"], ["s"], ["t"]]
+    assert [each.ids().tolist() for each in found] == [["q"], ["r"], ["s"], ["t"]]
