@@ -1,4 +1,4 @@
-"""Calls to /decide on kept connections, lean enough that the server is what is measured."""
+"""Calls to /decide and /settle on kept connections, so lean that the server is what is measured."""
 
 import asyncio
 import gc
@@ -15,7 +15,7 @@ from benchmarks.measuring import RESOURCES, sparse
 from shadowprice.backtest import synthetic
 
 CONNECTIONS = 64
-_HEAD = b"POST /decide HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
+_HEAD = b"POST /%b HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
 _ids = itertools.count()
 
 
@@ -104,7 +104,8 @@ class _Connection(asyncio.Protocol):
     def send(self, body: bytes, due: float) -> None:
         self.due = due
         self._read = b""
-        self.transport.write(_HEAD % len(body) + body)
+        route = b"settle" if body.startswith(b'{"settle"') else b"decide"
+        self.transport.write(_HEAD % (route, len(body)) + body)
 
     def data_received(self, data: bytes) -> None:
         self._read += data

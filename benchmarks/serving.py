@@ -201,5 +201,5 @@ async def _echo(call):
 
 if __name__ == "__main__":
     gc.freeze()
-    application = Starlette(routes=[Route("/decide", _echo, methods=["POST"])])
+    application = Starlette(routes=[Route("/{route}", _echo, methods=["POST"])])
     listen(application, socket.AF_INET, ("127.0.0.1", int(sys.argv[1])))

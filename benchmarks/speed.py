@@ -5,9 +5,24 @@ python -m benchmarks.speed [PART ...]
 
 import argparse
 
-from benchmarks import deciding, exchanging, fronting, limits, plain, replaying, serving, streaming
+from benchmarks import (
+    deciding,
+    exchanging,
+    fronting,
+    limits,
+    plain,
+    real_job,
+    replaying,
+    serving,
+    streaming,
+)
 
 PARTS = {
+    "real": real_job.throughput,
+    "latency": real_job.latency,
+    "real-replay": real_job.replay,
+    "real-serve": real_job.serve,
+    "backlog": real_job.sparse_backlog,
     "batches": deciding.batches,
     "plain": plain.overhead,
     "dense": deciding.dense_batches,
@@ -16,7 +31,6 @@ PARTS = {
     "replay": replaying.whole_process,
     "optimum": replaying.optimum,
     "kafka": streaming.throughput,
-    "latency": streaming.latency,
     "exchange": exchanging.exchange,
     "holds": exchanging.holds,
     "serve": serving.speed,

@@ -1,11 +1,9 @@
-"""Kafka to Ray to Kafka: throughput beside a bare loop on each client, and latency."""
+"""Kafka to Ray to Kafka: a plain job's throughput beside a bare loop on each client."""
 
 import contextlib
 import gc
-import multiprocessing
 import subprocess
 import tempfile
-import time
 import uuid
 from collections.abc import Iterator
 from datetime import UTC
@@ -30,25 +28,24 @@ from shadowprice.stream.kafka.topics import Outgoing, Topics
 JSON_REQUESTS, ARROW_REQUESTS = {"confluent": 1_000_000, "kafka-python": 100_000}, 2_000_000
 DISTINCT = 50_000
 TARGETS = {"confluent": 0.4, "kafka-python": 0.7}
-LIVE_RATE, LIVE_SECONDS, FIRST_SECONDS = 2000, 30, 10
 HORIZON = 20_000_000  # the streams are stretches of a day's job
 PATIENCE_S = 300
 
 
-def _job(bootstrap: str, requests_topic: str = "") -> KafkaStore:
+def new_job(bootstrap: str, requests_topic: str = "", partitions: int = 1) -> KafkaStore:
     topics = Topics(f"bench-{uuid.uuid4().hex[:8]}", requests_topic)
     store = KafkaStore(Connection(bootstrap), topics)
-    create_topics(store.connection, store.topics, 1)
+    create_topics(store.connection, store.topics, partitions)
     return store
 
 
-def _feed(store: KafkaStore, requests: int, arrow: bool = False, rate: float | None = None) -> None:
-    feeder = Feeder(store, synthetic.campaigns(RESOURCES), arrow, rate)
+def _feed(store: KafkaStore, requests: int, arrow: bool = False) -> None:
+    feeder = Feeder(store, synthetic.campaigns(RESOURCES), arrow)
     feeder.feed(batches(requests, RESOURCES), Events(None, UTC, None))
 
 
 @contextlib.contextmanager
-def _running(store: KafkaStore, problem: Path, *flags: str) -> Iterator[subprocess.Popen[str]]:
+def running(store: KafkaStore, problem: Path, *flags: str) -> Iterator[subprocess.Popen[str]]:
     """A job of one shard, from when it is serving."""
     place = ("--bootstrap", store.connection.bootstrap, "--job", store.topics.job)
     topic = ("--topic", f"requests={store.topics.requests}")
@@ -69,9 +66,10 @@ def _decision_seconds(store: KafkaStore, expected: int) -> float:
     with Reader(store.connection) as reader:
         marks = [
             (record.timestamp / 1000, int(dict(record.headers).get("requests", 1)))
-            for record in reader.scan(store.topics.decisions, 0, settled=True)
+            for partition in reader.partitions(store.topics.decisions)
+            for record in reader.scan(store.topics.decisions, partition, settled=True)
         ]
-    times, counts = np.array(marks).T
+    times, counts = np.array(sorted(marks)).T
     if counts.sum() != expected:
         raise RuntimeError(f"{counts.sum():.0f} decisions for {expected} requests")
     return float((times[-1] - times[0]) * expected / counts[times > times[0]].sum())
@@ -79,7 +77,7 @@ def _decision_seconds(store: KafkaStore, expected: int) -> float:
 
 def _fed(bootstrap: str, requests: int, arrow: bool = False) -> str:
     """A new topic of requests. JSON ones repeat, since making them takes longer than deciding."""
-    store = _job(bootstrap)
+    store = new_job(bootstrap)
     _feed(store, requests if arrow else DISTINCT, arrow)
     if not arrow:
         with Reader(store.connection) as reader, Sender(store.connection) as sender:
@@ -90,42 +88,22 @@ def _fed(bootstrap: str, requests: int, arrow: bool = False) -> str:
     return store.topics.requests
 
 
-def _ours(store: KafkaStore, problem: Path, client: str, requests: int) -> float:
-    with _running(store, problem, "--until-drained", "--client", client) as job:
+def drain_seconds(
+    store: KafkaStore, problem: Path, client: str, requests: int, *flags: str
+) -> float:
+    with running(store, problem, "--until-drained", "--client", client, *flags) as job:
         job.wait(PATIENCE_S)
     return _decision_seconds(store, requests)
 
 
-def _bare(store: KafkaStore, client: str, requests: int) -> float:
+def bare_seconds(store: KafkaStore, client: str, requests: int) -> float:
     gc.freeze()  # as a shard does
     BARE_LOOPS[client](store.connection.bootstrap, store.topics, requests)
     return _decision_seconds(store, requests)
 
 
-def _latencies(bootstrap: str, problem: Path, client: str) -> np.ndarray:
-    """From a request's timestamp to when a read_committed consumer has its decision, in ms."""
-    store, count = _job(bootstrap), LIVE_RATE * LIVE_SECONDS
-    seen, place = np.zeros(count), (store.topics.decisions, 0)
-    arguments = (store, count, False, LIVE_RATE)
-    feeder = multiprocessing.get_context("spawn").Process(target=_feed, args=arguments)
-    with _running(store, problem, "--client", client), Reader(store.connection) as reader:
-        reader.assign({place: 0})
-        gc.freeze()  # A pause in this reader would pass for the job's.
-        feeder.start()
-        done, end = 0, time.monotonic() + PATIENCE_S
-        while done < count and time.monotonic() < end:
-            arrived = len(reader.poll(0.5, count).get(place, ()))
-            seen[done : done + arrived] = time.time() * 1000
-            done += arrived
-        feeder.join(PATIENCE_S)
-        sent = [record.timestamp for record in reader.scan(store.topics.requests, 0)]
-    if done != count:
-        raise RuntimeError(f"{done} decisions for {count} requests")
-    return seen - sent
-
-
 @contextlib.contextmanager
-def _broker() -> Iterator[tuple[str, Path]]:
+def new_broker() -> Iterator[tuple[str, Path]]:
     """A new broker's address, and the problem's file."""
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -135,12 +113,12 @@ def _broker() -> Iterator[tuple[str, Path]]:
 
 
 def throughput() -> Iterator[Line]:
-    with _broker() as (bootstrap, problem):
+    with new_broker() as (bootstrap, problem):
         arrow_topic = _fed(bootstrap, ARROW_REQUESTS, arrow=True)
         for client, count in JSON_REQUESTS.items():
             topic = _fed(bootstrap, count)
-            ours = _ours(_job(bootstrap, topic), problem, client, count)
-            theirs = _bare(_job(bootstrap, topic), client, count)
+            ours = drain_seconds(new_job(bootstrap, topic), problem, client, count)
+            theirs = bare_seconds(new_job(bootstrap, topic), client, count)
             yield Line(
                 f"Kafka to Ray to Kafka, JSON, on {client}",
                 rate(count, ours),
@@ -148,24 +126,10 @@ def throughput() -> Iterator[Line]:
                 f"{theirs / ours:.2f} of its rate",
                 f"at least {TARGETS[client]}",
             )
-            arrow = _ours(_job(bootstrap, arrow_topic), problem, client, ARROW_REQUESTS)
+            arrow = drain_seconds(new_job(bootstrap, arrow_topic), problem, client, ARROW_REQUESTS)
             yield Line(
                 "The same with Arrow messages",
                 rate(ARROW_REQUESTS, arrow),
                 "the line above",
                 f"{ARROW_REQUESTS / arrow * ours / count:.1f} times its rate",
             )
-
-
-def latency() -> Iterator[Line]:
-    for client in JSON_REQUESTS:
-        with _broker() as (bootstrap, problem):
-            times = _latencies(bootstrap, problem, client)
-        first, later = np.split(times, [LIVE_RATE * FIRST_SECONDS])
-        steady = f"Send to committed decision, {LIVE_RATE:,} a second, on {client}"
-        for path, times, target in (
-            (steady, later, "p99 under 100 ms"),
-            (f"The same, in the first {FIRST_SECONDS} s of a new job and broker", first, ""),
-        ):
-            p50, p99 = np.percentile(times, [50, 99])
-            yield Line(path, f"p50 {p50:.0f} ms, p99 {p99:.0f} ms", target=target)

@@ -12,26 +12,25 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from datetime import UTC
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import psutil
 
-from shadowprice.backtest.synthetic import budgets_for, campaigns, generate
 from shadowprice.cluster.recovery.store import KafkaStore
-from shadowprice.job.feed import Feeder
-from shadowprice.stream.files.events import Events
 from shadowprice.stream.kafka.connection import Connection
 from shadowprice.stream.kafka.errors import KafkaFailure
+from shadowprice.stream.kafka.producer import Sender
 from shadowprice.stream.kafka.topics import Topics
+from tests.real_traffic import RealTraffic
 
 T = TypeVar("T")
 
 COMMAND = (sys.executable, "-m", "shadowprice")
 # A first run has to compile.
 PATIENCE_S = 300.0
-_CAMPAIGNS, _DISTINCT_REQUESTS = 50, 50_000
+_CAMPAIGNS = 50
+_USERS = 20_000
 
 
 def wait_for(condition: Callable[[], T], what: str, every_s: float = 0.05) -> T:
@@ -179,22 +178,14 @@ class Job:
 
 
 class Traffic:
-    """Generated requests at a steady rate, which go on after an outage of the broker."""
+    """The real job's messages at a steady rate, which go on after an outage of the broker."""
 
     def __init__(self, rate: int) -> None:
-        self._rate, self._requests = rate, generate(_DISTINCT_REQUESTS, _CAMPAIGNS)
+        self._traffic = RealTraffic(rate, _CAMPAIGNS, options=3, users=_USERS)
 
     def problem(self, folder: Path, seconds: float) -> Path:
-        """Write a problem whose budgets are meant to last so long."""
-        horizon = int(self._rate * seconds)
-        budgets = budgets_for(self._requests.batch, _CAMPAIGNS) * horizon / _DISTINCT_REQUESTS
-        tables = (
-            f"[resources.{name}]\nbudget = {budget:.0f}\n"
-            for name, budget in zip(campaigns(_CAMPAIGNS), budgets, strict=True)
-        )
-        path = folder / "problem.toml"
-        path.write_text(f"horizon = {horizon}\n{''.join(tables)}")
-        return path
+        """Write a problem whose budgets are meant to last so long, from now."""
+        return self._traffic.problem(folder, time.time(), seconds)
 
     @contextlib.contextmanager
     def flowing(self, job: Job) -> Iterator[None]:
@@ -209,11 +200,9 @@ class Traffic:
             thread.join()
 
     def _feed(self, job: Job, stop: threading.Event) -> None:
-        starts = itertools.cycle(range(0, _DISTINCT_REQUESTS - self._rate + 1, self._rate))
+        numbers = itertools.count()
         while not stop.is_set():
-            going = itertools.takewhile(lambda _: not stop.is_set(), starts)
-            with contextlib.suppress(KafkaFailure):
-                Feeder(job.store, campaigns(_CAMPAIGNS), rate=self._rate).feed(
-                    (self._requests.slice(at, at + self._rate) for at in going),
-                    Events(None, UTC, None),
-                )
+            going = itertools.takewhile(lambda _: not stop.is_set(), numbers)
+            with contextlib.suppress(KafkaFailure), Sender(job.store.connection) as sender:
+                for record in self._traffic.records(job.store.topics.requests, going, None):
+                    sender.send(record)
