@@ -259,7 +259,7 @@ class BaseAllocator(ABC):
 
 def _described(dispatcher: Dispatcher) -> str:
     processor = dispatcher.processor
-    resources = counted(len(processor.problem.names), "resource")
+    resources = counted(len(processor.problem.index), "resource")
     requests = counted(processor.requests, "request")
     return f"{processor.problem.policy}, {resources}, {requests}, reward {processor.reward:g}"
 

@@ -244,6 +244,12 @@ class Ledger:
         """`spend` of one resource, for life."""
         return float(spent(self.books[LIFETIME][at]) / self.resolution[at])
 
+    def held_of(self, at: int) -> float:
+        """`held` of one resource."""
+        entry = self.books[LIFETIME][at]
+        holding = self._problem.resources[at].hold_seconds > 0
+        return float((entry["charged"] - entry["closed"]) / self.resolution[at]) if holding else 0.0
+
     def _blank(self) -> Records:
         return aligned(len(self.resolution), BOOK)
 

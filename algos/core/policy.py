@@ -133,6 +133,11 @@ class Policy(ABC):
         """Take up what the sampler solved, which may be late."""
         raise NotImplementedError("a policy that makes solve requests must apply the results")
 
+    @classmethod
+    def extends(cls) -> bool:
+        """Whether it has an `extend` of its own."""
+        return cls.extend is not Policy.extend
+
     def extend(self, problem: ProblemSpec) -> bool:
         """Take up a problem that has `put` resources, in place. False means that it cannot."""
         return False

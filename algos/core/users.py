@@ -46,17 +46,16 @@ class Users:
     def follow(self, problem: ProblemSpec) -> None:
         """Take up a problem's caps."""
         self.problem = problem
-        resources = enumerate(problem.resources)
-        self._enter({at: x.user_cap_epoch for at, x in resources if x.user_cap_epoch})
+        lifted = np.flatnonzero(problem.column("user_cap_epoch")).tolist()
+        self._enter({at: problem.resources[at].user_cap_epoch for at in lifted})
         limits = np.zeros(len(problem.resources) if problem.has_user_caps else 0, LIMIT)
         if len(limits):
             _set(limits, problem.limits("user_cap"), problem.column("user_cap_seconds"))
         self.table = self.table._replace(limits=limits)
         while self._loaded:
             self._apply(self._loaded.pop(0))
-        for at, resource in enumerate(problem.resources):
-            if resource.user_adjustments:
-                self._adjust(at, resource)
+        for at in np.flatnonzero(problem.column("user_adjusted")).tolist():
+            self._adjust(at, problem.resources[at])
 
     def _adjust(self, at: int, resource: Resource) -> None:
         """Apply each adjustment of a user's count once, however often the problem is followed."""

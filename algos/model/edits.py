@@ -5,7 +5,7 @@ An edit sets the keys that it names, so repeating it is harmless. Only an adjust
 
 import dataclasses
 import math
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from shadowprice.algos.base import validation
@@ -34,7 +34,8 @@ class Moment(NamedTuple):
     since: float = -math.inf  # a new cap counts from here, unless it has decided nothing yet
     dated: float = 0.0  # the time of an adjustment that gives none
     past: float = -math.inf  # the clock by which old windows are forgotten
-    unconfirmed: Container[str] = ()  # resources whose last adjustments a stream may yet need
+    # Whether a stream may yet need a resource's last adjustments.
+    unconfirmed: Callable[[str], bool] = lambda name: False
 
 
 class Change:
@@ -91,7 +92,7 @@ class Change:
         zone = self._problem.zone
         ticks = adjustment_ticks(place, resource, amount)
         at = validation.moment(place, "time", moment.dated if time is None else time, zone)
-        if resource.name not in self.adjusted and resource.name not in moment.unconfirmed:
+        if resource.name not in self.adjusted and not moment.unconfirmed(resource.name):
             resource = dataclasses.replace(resource, user_adjustments=())
         self.adjusted[resource.name] = None
         resource = adjusted(resource, ticks, at, moment.past, self._problem)
@@ -115,7 +116,7 @@ class Change:
         problem = self._problem
         old = (self.resources.get(name) or problem.get(name)) if isinstance(name, str) else None
         if old is None and not add:
-            error = validation.unknown(place, "resource", name, problem.names)
+            error = validation.unknown(place, "resource", name, problem.index)
             if "budget" in keys:
                 raise InputError(f"{error} (a new resource needs `add`)")
             raise error

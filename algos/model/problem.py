@@ -3,8 +3,10 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import tzinfo
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -40,6 +42,7 @@ SETTINGS = (
     "constraints",
 )
 CLOCKS = ("auto", "live", "requests")
+_MOST_PUT = 1000  # resources. Beyond that, it is quicker to start afresh
 # A resource as it was given: its place for errors, its name, and its budget or keys.
 Entry = tuple[str, object, object]
 
@@ -101,14 +104,14 @@ class ProblemSpec:
         self._columns: dict[str, Floats] = {}
         self._ticks: dict[str, Ints] = {}
         self.names = [resource.name for resource in resources]
-        self.index = {name: position for position, name in enumerate(self.names)}
+        self.index = {each.name: at for at, each in enumerate(resources) if not each.vacant}
         objectives = self.settings.get("objectives", ())
         constraints = self.settings.get("constraints", ())
         self.terms, self.labels = parse_terms(place, resources, objectives, constraints)
 
     def _take_features(self) -> None:
         resources = self.resources
-        self._features = frozenset().union(*set(map(_features, resources)))
+        self._features = Counter(chain.from_iterable(map(_features, resources)))
         self.periods = tuple(period for period in PERIODS if period.key in self._features)
         self.has_caps = bool(self.periods)
         self.has_user_caps = "user_cap" in self._features
@@ -173,8 +176,14 @@ class ProblemSpec:
         now: float = -math.inf,
     ) -> Self:
         """A copy with these settings, and with these resources replaced or put at the end."""
-        by_name = {resource.name: resource for resource in (*self.resources, *resources)}
-        return self._with(place, overlaid(self.settings, settings), list(by_name.values()), now)
+        changed = list(resources)
+        if not settings and self.can_put(changed):
+            return self.with_put(changed)
+        listed = self.resources.copy()
+        for resource in changed:
+            at = self.index.get(resource.name, len(listed))
+            listed[at : at + 1] = [resource]
+        return self._with(place, overlaid(self.settings, settings), listed, now)
 
     def _with(
         self, place: str, settings: Mapping[str, Any], resources: list[Resource], now: float
@@ -188,8 +197,8 @@ class ProblemSpec:
         return other
 
     def without(self, names: Iterable[str]) -> tuple[Self, Indices]:
-        """A copy that lacks these resources, and the new position of each one or UNKNOWN."""
-        kept = np.ones(len(self.names), bool)
+        """A copy that lacks these and the vacant resources, and each one's position or UNKNOWN."""
+        kept = self.column("vacant") == 0
         kept[[self.index[name] for name in names]] = False
         positions = np.where(kept, np.cumsum(kept) - 1, UNKNOWN).astype(np.int32)
         resources = [self.resources[at] for at in np.flatnonzero(kept)]
@@ -198,14 +207,32 @@ class ProblemSpec:
             other.history = self.history.renumbered(positions)
         return other, positions
 
-    def can_put(self, resource: Resource) -> bool:
-        """Whether adding or replacing this resource leaves all else about the job as it is."""
-        at = self.index.get(resource.name)
-        old = set() if at is None else _features(self.resources[at])
-        new = _features(resource)
-        free = self.terms.size == self.floors and not new & {"floor", "removed"}
-        same = at is None or self.resources[at].user_cap_epoch == resource.user_cap_epoch
-        return free and same and old <= new <= self._features
+    def can_put(self, resources: Collection[Resource]) -> bool:
+        """Whether adding or replacing a few resources leaves all else about the job as it is."""
+        if len(resources) > _MOST_PUT:
+            return False
+        features = self._features.copy()
+        for new in resources:
+            old = self.get(new.name)
+            if not self._keeps_terms(old, new) or (old or new).user_cap_epoch != new.user_cap_epoch:
+                return False
+            features.subtract(_features(old) if old else ())
+            features.update(_features(new))
+        return (+features).keys() == self._features.keys()
+
+    def _keeps_terms(self, old: Resource | None, new: Resource) -> bool:
+        """An objective or a constraint may depend on budgets, and may cover what is added."""
+        only_floors = self.terms.size == self.floors
+        if old is None:
+            return only_floors and not new.floor
+        return _floor_of(old) == _floor_of(new) and (only_floors or old.budget == new.budget)
+
+    def with_put(self, resources: Iterable[Resource]) -> Self:
+        """A copy that has resources which it `can_put`."""
+        other = self.copy()
+        for resource in resources:
+            other.put(resource)
+        return other
 
     def copy(self) -> Self:
         """An equal problem, for a new owner."""
@@ -213,6 +240,7 @@ class ProblemSpec:
         other.resources = self.resources.copy()
         other.names = self.names.copy()
         other.index = self.index.copy()
+        other._features = self._features.copy()
         other._columns = {key: column.copy() for key, column in self._columns.copy().items()}
         other._ticks = {key: column.copy() for key, column in self._ticks.copy().items()}
         return other
@@ -221,6 +249,11 @@ class ProblemSpec:
         """Add or replace a resource that it `can_put`, in constant time. Give its position."""
         at = self.index.setdefault(resource.name, len(self.names))
         resource = self._with_defaults(resource)
+        if resource.vacant:
+            del self.index[resource.name]
+        for old in self.resources[at : at + 1]:
+            self._features.subtract(_features(old))
+        self._features.update(_features(resource))
         self.resources[at : at + 1] = [resource]
         self.names[at : at + 1] = [resource.name]
         for key, column in self._columns.items():
@@ -263,13 +296,25 @@ def _given_resource(place: str, name: object, keys: object, zone: tzinfo) -> Res
     return parse_resource(place, name, keys, zone)
 
 
-def _features(resource: Resource) -> frozenset[str]:
+def _features(resource: Resource) -> list[str]:
     """What a resource has that the whole job must provide for."""
-    limited = [key for key in (*CAPS, "user_cap_seconds") if getattr(resource, key) < math.inf]
-    given = [key for key in ("hold_seconds", "floor", "removed") if getattr(resource, key)]
+    if resource.vacant:
+        return []
+    features = [key for key in (*CAPS, "user_cap_seconds") if getattr(resource, key) < math.inf]
+    if resource.hold_seconds:
+        features.append("hold_seconds")
     if resource.flighted:
-        given.append("flight")
-    return frozenset(limited + given)
+        features.append("flight")
+    if not resource.removed:
+        features.append("live")
+    return features
+
+
+def _floor_of(resource: Resource) -> tuple[object, ...]:
+    """All that the terms and the policies take from a resource's floor."""
+    if not resource.floor:
+        return ()
+    return resource.floor, resource.penalty, resource.quadratic_penalty, resource.end
 
 
 def restore_problem(place: str, stored: Mapping[str, Any], now: float = -math.inf) -> ProblemSpec:

@@ -65,6 +65,7 @@ class Resource:
     paused: bool = False
     # Only edits set the rest. A removed resource is paused until its position can be given up.
     removed: bool = False
+    vacant: bool = False  # it is removed, and its name is free for another
     adjustments: tuple[Reported, ...] = ()
     user_cap_epoch: int = 0  # how often a user cap was lifted, which ends its users' counts
     user_adjustments: tuple[UserAdjustment, ...] = ()  # those that a stream may not have yet
@@ -99,6 +100,12 @@ class Resource:
         nearest = round(exact)
         return nearest if nearest - exact < min(nearest * NOISE, 0.01) else int(exact)
 
+    def vacated(self) -> "Resource":
+        """What keeps the position of a removed resource, once its name and its users are gone."""
+        return dataclasses.replace(
+            self, vacant=True, user_cap=math.inf, user_cap_seconds=math.inf, user_adjustments=()
+        )
+
     def settings(self) -> dict[str, Any]:
         """The keys from which `parse_resource` builds this resource again."""
         # The default for decimals follows the budget, and a penalty needs its floor spelt out.
@@ -118,7 +125,14 @@ class Resource:
 
 
 _DEFAULTS: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(Resource)}
-_FROM_EDITS = ("removed", "adjustments", "user_cap_epoch", "user_adjustments", "user_adjusted")
+_FROM_EDITS = (
+    "removed",
+    "vacant",
+    "adjustments",
+    "user_cap_epoch",
+    "user_adjustments",
+    "user_adjusted",
+)
 _SETTINGS = tuple(
     key for key in _DEFAULTS if key not in ("name", "job_pacing", "named", *_FROM_EDITS)
 )

@@ -25,6 +25,7 @@ from shadowprice.algos.core.voting import is_set_back
 from shadowprice.algos.model.periods import LIFETIME, PERIODS, remembered, stored_memory
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED, Resource
+from shadowprice.algos.model.revisions import Edition
 from shadowprice.algos.policies.greedy import Greedy
 from shadowprice.algos.policies.registry import make_policy, policy_class
 from shadowprice.algos.runtime.windows import Calendar
@@ -110,6 +111,16 @@ class Engine:
             unchanged[: len(old.resources)] = [a is b or a == b for a, b in pairs]
         policy.edited(self.frame, np.flatnonzero(~unchanged))
         policy.replan()
+
+    def revise(self, problem: ProblemSpec, edition: Edition) -> None:
+        """Carry on under the problem that an edition has led to."""
+        if edition.whole or not self.policy.extend(problem):
+            self.follow(problem)
+            return
+        for resource in edition.resources:
+            self.put(problem, problem.index[resource.name])
+        self.problem = problem
+        self.policy.replan()
 
     def put(self, problem: ProblemSpec, at: int) -> None:
         """`follow`, in constant time, once the problem has `put` a resource at this position."""
@@ -387,9 +398,9 @@ class Engine:
         engine.ledger.load(books)
         return engine
 
-    def without(self, names: list[str]) -> tuple["Engine", Indices]:
-        """An engine that lacks these resources, and the new position of each one or UNKNOWN."""
-        problem, positions = self.problem.without(names)
+    def without_vacant(self) -> tuple["Engine", Indices]:
+        """An engine that lacks the vacant resources, and each one's new position or UNKNOWN."""
+        problem, positions = self.problem.without(())
         kept = positions >= 0
         captured = self.capture()
         captured["books"] = {key: counts[kept] for key, counts in captured["books"].items()}

@@ -83,7 +83,7 @@ class LocalAllocator:
         """Carry on under an edit. One that leaves the job as a whole alone takes constant time."""
         engine = self.engine
         problem = self.problem
-        simple = not change.settings and all(map(problem.can_put, change.resources.values()))
+        simple = not change.settings and problem.can_put(change.resources.values())
         if not simple or not engine.policy.extend(problem):
             self.follow(change.applied(problem))
             return
@@ -103,10 +103,10 @@ class LocalAllocator:
         self._owned = False
         self._drop_program()
 
-    def drop(self, names: list[str]) -> Indices:
-        """Carry on without these resources. Give the new position of each one, or UNKNOWN."""
+    def drop_vacant(self) -> Indices:
+        """Carry on without the vacant resources. Give each one's new position, or UNKNOWN."""
         sample = self.sampler.sample()
-        self.engine, positions = self.engine.without(names)
+        self.engine, positions = self.engine.without_vacant()
         self.sampler = Sampler(self.problem.policy, len(self.problem.resources))
         self.sampler.add(sample.renumbered(positions))
         self.follow(self.problem)

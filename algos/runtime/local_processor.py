@@ -23,9 +23,14 @@ from shadowprice.algos.runtime.processor import Processor, Receipt
 from shadowprice.algos.runtime.prospects import Prospects
 from shadowprice.algos.runtime.view import UserSpend, View
 
+_VACANT_KEPT = 100
+
 
 class LocalProcessor(Processor[LocalAllocator]):
-    """Unlike in a replay, a resource that is removed gives up its position at once."""
+    """Unlike in a replay, a resource that is removed gives up its name at once.
+
+    Its position stays vacant until half of them are, so that a removal takes constant time.
+    """
 
     def __init__(self, decider: LocalAllocator) -> None:
         super().__init__(decider)
@@ -113,6 +118,7 @@ class LocalProcessor(Processor[LocalAllocator]):
 
     def refile(self, before: ProblemSpec, filed: ProblemSpec) -> None:
         """Carry on under a problem file that was once `before`."""
+        self.drop_vacant()
         refiled = carry_over(self.problem, before, filed, self.now)
         self.decider.follow(refiled.problem)
         self._quick = None
@@ -126,18 +132,25 @@ class LocalProcessor(Processor[LocalAllocator]):
 
     def _enact(self, place: str, change: Change) -> None:
         removed = change.removed
-        held = self.held if removed else {}
         for name in removed:
-            if held.get(name):
+            at = self.problem.index.get(name)
+            if at is not None and (held := self.decider.engine.ledger.held_of(at)):
                 raise InputError(
-                    f"{place}: {name!r} still holds {held[name]:g}; pause it until its holds end"
+                    f"{place}: {name!r} still holds {held:g}; pause it until its holds end"
                 )
+            change.resources[name] = change.resources[name].vacated()
         self.decider.edit(change)
         self._quick = None
-        if removed:
-            self.holds.renumber(self.decider.drop(removed))
-            for name in removed:
-                del self.holds.unbilled.amounts[name]
+        for name in removed:
+            del self.holds.unbilled.amounts[name]
+        if len(self.problem.names) > 2 * len(self.problem.index) + _VACANT_KEPT:
+            self.drop_vacant()
+
+    def drop_vacant(self) -> None:
+        """Give up the positions of removed resources."""
+        if len(self.problem.names) > len(self.problem.index):
+            self.holds.renumber(self.decider.drop_vacant())
+            self._quick = None
 
     def _spend_of(self, at: int) -> float:
         return self.decider.engine.ledger.spend_of(at)
@@ -173,7 +186,8 @@ class LocalProcessor(Processor[LocalAllocator]):
         return self._named(self.decider.standing().prices)
 
     def _named(self, values: Floats) -> dict[str, float]:
-        return dict(zip(self.problem.names, values.tolist(), strict=True))
+        listed = values.tolist()
+        return {name: listed[at] for name, at in self.problem.index.items()}
 
     def view(self, wall: float, user: str | None = None) -> View:
         """How it stands, and perhaps one user. A live job's clock is shown at `wall`."""

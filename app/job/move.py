@@ -46,6 +46,7 @@ def move(folder: Folder, store: Store, firsts: Mapping[int, int]) -> Moved:
         raise InputError(f"{folder.path} holds no allocator")
     state, _ = restored(folder, retry_seconds=0)
     processor = state.processor
+    processor.drop_vacant()
     entries = _entries(processor, filed["problem"], firsts)
     entries[trace_log.NAME] = state.trace.stored()
     # A job that is running must not be disturbed, and one that starts meanwhile must be noticed.

@@ -80,13 +80,6 @@ def writable(problem: ProblemSpec) -> ProblemSpec:
     return copied
 
 
-class Edition(NamedTuple):
-    """The problem as one revision has it."""
-
-    problem: ProblemSpec
-    revision: int
-
-
 class DualPulse(NamedTuple):
     """The dual's answer to its supervisor."""
 
@@ -122,11 +115,10 @@ class DualActor(Actor):
     def exchange_bytes(self, report: bytes) -> bytes:
         return to_bytes(self._dual.exchange(pickle.loads(report)))
 
-    def pulse(self, edition: Edition | None, save: bool) -> DualPulse:
+    def pulse(self, edition: bytes, save: bool) -> DualPulse:
         """Take up an edit, and say how things stand. The figures are given only to be saved."""
         dual = self._dual
-        if edition:
-            dual.edit(writable(edition.problem), edition.revision)
+        dual.edit(pickle.loads(edition))
         learned = dual.learned() if save else None
         standing = dual.standing() if save else None
         prospects = Prospects.of(dual.engine) if save else None

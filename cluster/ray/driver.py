@@ -214,7 +214,6 @@ class Driver:
         for records in reader.poll(0, _EDITS_A_TICK).values():
             self._coordinator.edit(records)
             self._active_at = now
-        self._supervisor.announce()
         if self._supervisor.confirmation:
             self._coordinator.acknowledge(self._supervisor.confirmation)
 

@@ -12,11 +12,11 @@ from ray.exceptions import RayError
 
 from shadowprice.algos.core.clock import HOUR
 from shadowprice.algos.core.sample import Sample
+from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.sampler import Sampler, solve
 from shadowprice.cluster.ray.actors import (
     EXCHANGE_DEADLINE_S,
     Actor,
-    Edition,
     reply,
     to_bytes,
     writable,
@@ -36,14 +36,19 @@ class SamplerPulse(NamedTuple):
     sample: Sample | None  # the blocks that have changed, to be saved
 
 
+class _Followed(NamedTuple):
+    problem: ProblemSpec
+    revision: int
+
+
 class SamplerActor(Actor):
     """Fetches the dual's solve requests and solves them in a thread, while samples come in."""
 
-    def __init__(self, edition: Edition, dual: Any, saved: bytes) -> None:
+    def __init__(self, problem: ProblemSpec, revision: int, dual: Any, saved: bytes) -> None:
         super().__init__()
-        self._follow(edition)
+        self._followed = _Followed(writable(problem), revision)
         self._dual = dual
-        self._sampler = Sampler(edition.problem.policy, len(edition.problem.resources))
+        self._sampler = Sampler(problem.policy, len(problem.resources))
         self._lock = threading.Lock()
         if sample := pickle.loads(saved):
             self._sampler.add(sample)
@@ -62,7 +67,7 @@ class SamplerActor(Actor):
         self._news.set()
 
     def _serve(self) -> None:
-        warm(self._edition.problem.policy)
+        warm(self._followed.problem.policy)
         while True:
             # A dual that is away will be replaced, and its successor asks again.
             with contextlib.suppress(RayError):
@@ -71,7 +76,7 @@ class SamplerActor(Actor):
             self._news.clear()
 
     def _fetch_and_solve(self, dual: Any) -> None:
-        problem, revision = self._edition
+        problem, revision = self._followed
         call = dual.solve_request_bytes.remote(revision)
         if solve_request := pickle.loads(reply(call, EXCHANGE_DEADLINE_S)):
             with self._lock:
@@ -95,20 +100,17 @@ class SamplerActor(Actor):
         self._kept_until = until
         return changed
 
-    def pulse(self, edition: Edition | None, dual: Any, stop: bool) -> SamplerPulse:
+    def pulse(self, edition: bytes, dual: Any, stop: bool) -> SamplerPulse:
         """Take up an edit or a new dual, and say how things stand."""
         if not self._thread.is_alive():
             raise RuntimeError("the sampler's thread has ended")
-        if edition:
-            self._follow(edition)
+        if (news := pickle.loads(edition)) and news.revision > self._followed.revision:
+            self._followed = _Followed(news.applied(self._followed.problem), news.revision)
         self._dual = dual or self._dual
         results = [self._results.popleft() for _ in range(len(self._results))]
         return SamplerPulse(
-            self._edition.revision,
+            self._followed.revision,
             solved=results.count(True),
             failed=results.count(False),
             sample=self._to_keep(stop),
         )
-
-    def _follow(self, edition: Edition) -> None:
-        self._edition = Edition(writable(edition.problem), edition.revision)

@@ -15,7 +15,7 @@ from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.engine import Standing
 from shadowprice.algos.runtime.prospects import Prospects
 from shadowprice.cluster.ray import actors
-from shadowprice.cluster.ray.actors import DualActor, Edition
+from shadowprice.cluster.ray.actors import DualActor
 from shadowprice.cluster.ray.post import Post, require_progress
 from shadowprice.cluster.ray.sampler_actor import SamplerActor
 from shadowprice.cluster.ray.shard_actor import Peers, ShardActor, ShardPulse
@@ -75,11 +75,6 @@ class Supervisor:
         self.restarts: Counter[str] = Counter()
         self.programs = {"solved": 0, "failed": 0}
         self.wants_figures = False
-        self.announce()
-
-    def announce(self) -> None:
-        """Pass the coordinator's problem on from now. The caller has seen it committed."""
-        self._edition = Edition(self._coordinator.problem, self._coordinator.job.revision)
 
     @property
     def vacancies(self) -> bool:
@@ -122,10 +117,10 @@ class Supervisor:
 
     def _start_sampler(self) -> None:
         coordinator = self._coordinator
-        edition = Edition(coordinator.problem, coordinator.job.revision)
+        revision = coordinator.job.revision
         sample = actors.to_bytes(coordinator.sample)
-        self._sampler.fill(SamplerActor, edition, self._dual.actor, sample)
-        self._sampler.revision = edition.revision
+        self._sampler.fill(SamplerActor, coordinator.problem, revision, self._dual.actor, sample)
+        self._sampler.revision = revision
         self._sampler.peers = self._dual.actor
 
     def _start_shard(self, post: _ShardPost) -> None:
@@ -171,8 +166,9 @@ class Supervisor:
             except (RayError, TimeoutError) as error:
                 self._remove(post, error)
 
-    def _news(self, post: Post) -> Edition | None:
-        return self._edition if post.revision < self._edition.revision else None
+    def _news(self, post: Post) -> bytes:
+        """The edition that a post lacks, or None. The coordinator has seen it committed."""
+        return actors.to_bytes(self._coordinator.revisions.since(post.revision))
 
     def _tend_dual(self, post: Post) -> None:
         if pulse := post.answer():

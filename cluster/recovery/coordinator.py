@@ -17,7 +17,8 @@ from shadowprice.algos.model.edits import Change, Moment
 from shadowprice.algos.model.periods import LIFETIME
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
 from shadowprice.algos.model.refiling import Refiled, carry_over
-from shadowprice.algos.policies.registry import make_policy
+from shadowprice.algos.model.revisions import Revisions
+from shadowprice.algos.policies.registry import make_policy, policy_class
 from shadowprice.algos.runtime.engine import Standing, learned_of
 from shadowprice.algos.runtime.processor import IdReused
 from shadowprice.algos.runtime.sampler import stored_sample
@@ -107,6 +108,7 @@ class Coordinator:
         job.filed = filed.stored()
         self._history = job.problem.history
         self._commit([*records, *self._changelog.snapshot(job.snapshot())], answers)
+        self.revisions = Revisions(self.problem, job.revision)
         refiled.say(filed.place)
 
     def _drop_removed(self, total: ShardState) -> list[Record]:
@@ -168,6 +170,7 @@ class Coordinator:
         self._own(self._store.read())
         self._writer = self._store.fence(job_state.NAME)
         self.job = self._own(self._open(self._store.read()))
+        self.revisions.advance(self.problem, self.job.revision, None)
 
     def _own(self, changelogs: Changelogs) -> JobState:
         job = JobState.read(changelogs)
@@ -218,7 +221,9 @@ class Coordinator:
         edit.require_id_to_adjust()
         _refuse_reuse(edit.place, job, change.resources)
         after = change.applied(job.problem)
-        make_policy(after)
+        simple = not change.settings and job.problem.can_put(change.resources.values())
+        if not (simple and policy_class(after.policy).extends()):
+            make_policy(after)  # which refuses what the policy cannot work with
         job.follow(after, change.resources.values(), identity, change.warnings)
         job.edit_ids = [*job.edit_ids, identity][-EDIT_IDS_KEPT:]
         if edit.adjusts or strict:
@@ -234,7 +239,7 @@ class Coordinator:
             since=self._now(sent),
             dated=sent,
             past=float(learned.get("clock.past", [-math.inf])[0]),
-            unconfirmed={name for name, at in job.adjusted_at.items() if at > self._followed},
+            unconfirmed=lambda name: job.adjusted_at.get(name, -1) > self._followed,
         )
 
     def acknowledge(self, confirmation: Confirmation) -> None:
@@ -256,6 +261,7 @@ class Coordinator:
             )
         self._commit(records, answers)
         self.job = job
+        self.revisions.advance(self.problem, job.revision, names)
         self._adjusted.update(marks)
 
     def save(

@@ -101,7 +101,8 @@ class JobState:
         """Make this the live problem, as a new revision that the shards have yet to confirm."""
         before = self.problem
         self.problem = problem
-        self.live = problem.stored()
+        changed = list(changed)
+        self.live = self._stored(before, problem, changed)
         self.revision += 1
         for new in changed:
             old = before.get(new.name) or new
@@ -115,6 +116,20 @@ class JobState:
             self.pending.append(PendingEdit(None, self.revision, new.name, caps, []))
         if identity is not None:
             self.acknowledge_later(identity, warnings)
+
+    def _stored(
+        self, before: ProblemSpec, problem: ProblemSpec, changed: list[Resource]
+    ) -> dict[str, Any]:
+        """The problem's `stored`, in which only what has changed is worked out again."""
+        listed = self.live["resources"].copy()
+        added = sum(each.name not in before.index for each in changed)
+        if not changed or len(listed) + added != len(problem.resources):
+            return problem.stored()
+        listed += [None] * added
+        for each in changed:
+            listed[problem.index[each.name]] = [each.name, each.stored()]
+        settings = problem.stored_settings()
+        return {"settings": settings, "resources": listed, "counted_from": problem.counted_from}
 
     def acknowledge_later(self, identity: str, warnings: Sequence[str]) -> None:
         """Have an edit answered once every shard follows the live problem."""

@@ -18,6 +18,7 @@ from shadowprice.algos.core.ledger import CLOSED, columns
 from shadowprice.algos.core.policy import Arrays
 from shadowprice.algos.model.periods import LIFETIME, PERIODS, period_of, remembered
 from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.model.revisions import Edition, Revisions
 from shadowprice.algos.runtime.engine import Engine, Standing
 from shadowprice.cluster.sharding.leases import Leases
 from shadowprice.cluster.sharding.protocol import Grant, JobProgress, Pages, Report
@@ -63,7 +64,7 @@ class Dual:
         self.engine.calendar.tallies = False
         self.engine.calendar.job_now = -math.inf  # it forgets only the windows that a shard has
         covered = self.engine.restore(learned) if learned else 0
-        self.revision = revision
+        self._revisions = Revisions(problem, revision)
         self._peers = [_Peer(each, activity=1 / len(incarnations)) for each in incarnations]
         self._leases: dict[int, Leases] = {}
         self._moment = 0
@@ -82,6 +83,11 @@ class Dual:
         self._unseen = -covered
         self._overlooked = 0
         self._work: Arrays | None = None  # the latest solve request, until the sampler fetches it
+
+    @property
+    def revision(self) -> int:
+        """That of the problem which it follows."""
+        return self._revisions.revision
 
     def exchange(self, report: Report) -> Grant | None:
         """Answer a shard. Nothing comes of a report that is stale, repeated or incomplete."""
@@ -107,7 +113,7 @@ class Dual:
             self._renewals(peer, report, since),
             self.engine.policy.broadcast(np.flatnonzero(self._priced_at >= since)),
             self.job_progress(),
-            (self.revision, self.engine.problem) if report.revision < self.revision else None,
+            self._revisions.since(report.revision),
         )
 
     def _record(self, peer: _Peer, report: Report) -> None:
@@ -147,9 +153,11 @@ class Dual:
         lasts = [peer.last for peer in self._peers]
         ready = all(lasts)
         level = all(last and last.revision == self.revision for last in lasts)
-        if (ready and not self._ready) or (level and self._loose.any()):
+        if ready and not self._ready:
             for peer in self._peers:
                 peer.renewed_at = -1
+        elif level:
+            self._renew(np.flatnonzero(self._loose) // len(PERIODS))
         self._ready = ready
         self._loose &= not level
 
@@ -227,22 +235,31 @@ class Dual:
         loose: NDArray[np.bool_] = self._loose[at, PERIODS.index(period_of(key))]
         return ~loose
 
-    def edit(self, problem: ProblemSpec, revision: int) -> None:
+    def edit(self, edition: Edition | None) -> None:
         """Follow a newer revision of the problem, and pass it on to the shards."""
-        if revision <= self.revision:
+        if edition is None or edition.revision <= self.revision:
             return
-        self.revision = revision
+        before = self.engine.problem
+        self._revisions.follow(edition)
+        problem = self._revisions.problem
         size = len(problem.resources)
+        changed = edition.positions(problem)
+        old = changed[changed < len(before.resources)]
         self._work = None
-        uncapped = [np.isinf(self.engine.problem.column(period.key)) for period in PERIODS]
-        self._loose = grown(self._loose | np.transpose(uncapped), size)
-        self.engine.follow(problem)
+        self._loose = grown(self._loose, size)
+        self._loose[old] |= np.transpose([np.isinf(before.column(x.key)[old]) for x in PERIODS])
+        self.engine.revise(problem, edition)
         self._priced_at = grown(self._priced_at, size)
         for leases in self._leases.values():
             leases.grow(size)
-        for peer in self._peers:
-            peer.renewed_at = -1
+        self._renew(changed)
         self._take_stock()
+
+    def _renew(self, resources: Ints) -> None:
+        """Give every shard new leases and prices for these, when it next reports."""
+        self._priced_at[resources] = self._moment
+        for leases in self._leases.values():
+            leases.changed_at[resources] = self._moment
 
     def confirmation(self) -> Confirmation:
         """How far the shards have followed the edits."""

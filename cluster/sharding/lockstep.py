@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Ints, Records
+from shadowprice.algos.base.arrays import Ints, Records, grown
 from shadowprice.algos.base.batch import ANONYMOUS, UNKNOWN, Batch, offsets
-from shadowprice.algos.core.hold_table import hold_rules
+from shadowprice.algos.core.hold_table import hold_rule, hold_rules
 from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.interleave import catch_up, look_ahead
 from shadowprice.algos.core.policy import Arrays
 from shadowprice.algos.model.edits import Change
 from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.model.revisions import Revisions
 from shadowprice.algos.runtime.engine import Standing
 from shadowprice.algos.runtime.sampler import Sampler
 from shadowprice.cluster.sharding.dual import Dual
@@ -57,7 +58,7 @@ class Lockstep:
         self.problem = problem
         self.hold_rules = hold_rules(problem)
         self._route = route
-        self._revision = 0
+        self._revisions = Revisions(problem, 0)
         self._dual = self._start(Dual, problem, [0] * shards)
         self._sampler = self._start(Sampler, problem.policy, len(problem.resources))
         link = self._link(self._dual)
@@ -135,9 +136,9 @@ class Lockstep:
         self._solved = None
         self._dealt = 0
         self._stride = self._call(self._dual, "job_progress").stride
-        if solve_request := self._call(self._dual, "solve_request", self._revision):
+        if solve_request := self._call(self._dual, "solve_request", self._revisions.revision):
             self._solved = (
-                self._revision,
+                self._revisions.revision,
                 self._call(self._sampler, "solve", self.problem, solve_request),
             )
 
@@ -156,14 +157,19 @@ class Lockstep:
 
     def edit(self, change: Change) -> None:
         """Carry on under an edit."""
-        self.follow(change.applied(self.problem))
+        self.follow(change.applied(self.problem), change.resources)
 
-    def follow(self, problem: ProblemSpec) -> None:
-        """Carry on under an edited problem, once every shard has confirmed it."""
+    def follow(self, problem: ProblemSpec, names: Iterable[str] | None = None) -> None:
+        """Carry on under a problem with these resources edited, once every shard confirms it."""
+        revisions = self._revisions
+        revisions.advance(problem, revisions.revision + 1, names)
+        edition = revisions.since(revisions.revision - 1)
+        assert edition
         self.problem = problem
-        self.hold_rules = hold_rules(problem)
-        self._revision = self._revision + 1
-        self._call(self._dual, "edit", problem, self._revision)
+        self.hold_rules = grown(self.hold_rules, len(problem.resources))
+        for at in edition.positions(problem).tolist():
+            self.hold_rules[at] = hold_rule(problem.resources[at])
+        self._call(self._dual, "edit", edition)
         for _ in range(3):
             self._exchange()
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.core.policy import Broadcast, Statistics
 from shadowprice.algos.model.periods import Memory
-from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.model.revisions import Edition
 
 # For each book: the resources in question, and a row of numbers for each.
 Pages = dict[int, tuple[Ints, Ints]]
@@ -53,7 +53,7 @@ class Grant(NamedTuple):
     leases: Pages  # the new lease on what is charged, and what the whole job has left
     broadcast: Broadcast | None = None
     job_progress: JobProgress = JobProgress()
-    problem: tuple[int, ProblemSpec] | None = None  # a newer revision
+    edition: Edition | None = None  # of a newer revision
 
 
 class Link(Protocol):

@@ -21,9 +21,12 @@ from shadowprice.algos.core.ledger import (
 from shadowprice.algos.model.periods import LIFETIME, Memory
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED
+from shadowprice.algos.model.revisions import Edition
 from shadowprice.algos.runtime.engine import Engine
 from shadowprice.cluster.sharding.protocol import Grant, JobProgress, Link, Pages, Report
 
+_ALL = slice(None)
+_NOTHING = np.zeros(0, np.int64)
 _LOANS = 3  # for one run of requests
 
 
@@ -142,9 +145,12 @@ class Shard:
         ledger.closed_in.clear()
 
     def _reach(self, key: int, book: Ints) -> Ints:
-        left = self._left.get(key)
-        if left is None or len(left) < len(book):
-            left = self._left[key] = np.maximum(book[:, BUDGET] - book[:, ADJUSTED], 0)
+        left = self._left.get(key, _NOTHING)
+        if len(left) < len(book):
+            new = book[len(left) :]
+            left = self._left[key] = np.append(
+                left, np.maximum(new[:, BUDGET] - new[:, ADJUSTED], 0)
+            )
         return np.minimum(left, UNLIMITED - book[:, CHARGED])
 
     def _borrow(self, books: dict[int, Ints], wants: Pages, reach: dict[int, Ints]) -> None:
@@ -190,9 +196,9 @@ class Shard:
             self._give_up_leases()
         return self._send({}, drained)
 
-    def _give_up_leases(self) -> None:
+    def _give_up_leases(self, resources: Ints | slice = _ALL) -> None:
         for book in map(columns, self.engine.ledger.books.values()):
-            book[:, LEASE] = book[:, CHARGED]
+            book[resources, LEASE] = book[resources, CHARGED]
 
     def _send(self, wants: Pages, drained: bool = False) -> bool:
         report = self._report(wants)._replace(drained=drained)
@@ -201,7 +207,8 @@ class Shard:
             self.dual_away = True
             return False
         self.dual_away = not grant.lending
-        if self.amid and grant.problem and _calendar(grant.problem[1]) != _calendar(self.problem):
+        whole = grant.edition and grant.edition.whole
+        if self.amid and whole and _calendar(whole) != _calendar(self.problem):
             self.put_off = True  # as if the grant were lost
         else:
             self._answered = report.number
@@ -261,19 +268,25 @@ class Shard:
         self._reported[key] = counts
         return at, counts[at]
 
+    def _revise(self, edition: Edition) -> None:
+        engine = self.engine
+        problem = edition.applied(self.problem)
+        engine.revise(problem, edition)
+        self.revision = edition.revision
+        # A lease may stem from a higher budget in a revision that this shard never saw.
+        self._give_up_leases(edition.positions(problem))
+        self._unreported.update(engine.ledger.books)
+        self.put_off = False
+        # Users' counts that it adjusts are part of what is committed.
+        changed = problem.resources if edition.whole else edition.resources
+        self._dirty |= any(each.user_adjustments for each in changed)
+        if not self._dirty:
+            self.committed_revision = self.revision
+
     def _adopt(self, grant: Grant) -> None:
         engine = self.engine
-        if grant.problem:
-            self.revision, problem = grant.problem
-            engine.follow(problem)
-            # A lease may stem from a higher budget in a revision that this shard never saw.
-            self._give_up_leases()
-            self._unreported.update(engine.ledger.books)
-            self.put_off = False
-            # Users' counts that it adjusts are part of what is committed.
-            self._dirty |= any(each.user_adjustments for each in problem.resources)
-            if not self._dirty:
-                self.committed_revision = self.revision
+        if grant.edition:
+            self._revise(grant.edition)
         for key, (at, numbers) in grant.leases.items():
             if key in engine.ledger.books:
                 book = columns(engine.ledger.books[key])

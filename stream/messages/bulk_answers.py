@@ -1,5 +1,6 @@
 """The JSON of `answers.py`, for a whole batch at once: from columns, and with no dict for each."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice, pairwise, repeat
 from typing import Any
@@ -14,7 +15,7 @@ from shadowprice.algos.core.hold_table import Fate
 from shadowprice.algos.core.settlement import NAMES, Outcomes
 from shadowprice.algos.model.periods import PERIODS, label, window_rows
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.stream.messages.answers import settlement
+from shadowprice.stream.messages.answers import obstacle, settlement
 from shadowprice.stream.messages.decode import MicroBatch
 
 _ENCODER = msgspec.json.Encoder()
@@ -32,7 +33,7 @@ _Released = _struct("Released", "resource", "amount", *_WINDOWS)
 
 
 def decision_values(problem: ProblemSpec, micro_batch: MicroBatch, choice: Ints) -> list[bytes]:
-    """Each request's `decision`, with its `window_labels` if it got an option."""
+    """Each request's `decision`, with its `window_labels` or its `obstacle`."""
     batch = micro_batch.batch
     served = choice >= 0
     chosen = choice[served]
@@ -48,12 +49,30 @@ def decision_values(problem: ProblemSpec, micro_batch: MicroBatch, choice: Ints)
         _uses(problem, batch, chosen),
         *_label_columns(problem, windows),
     )
-    return _lines(
+    values = _lines(
         [
             next(answers) if option >= 0 else _Refused(request, None, reasons.NAMES[option])
             for request, option in zip(requests, choice.tolist(), strict=True)
         ]
     )
+    if micro_batch.refusals:
+        _add_obstacles(problem, micro_batch, choice, values)
+    return values
+
+
+def _add_obstacles(
+    problem: ProblemSpec, micro_batch: MicroBatch, choice: Ints, values: list[bytes]
+) -> None:
+    """Give each `no_budget` its `obstacle`, which many of them share."""
+
+    @functools.cache
+    def members(refusal: tuple[int, int, float], minute: float) -> bytes:
+        return _ENCODER.encode(obstacle(problem, refusal, 60 * minute))[1:]
+
+    refused = np.flatnonzero(choice == reasons.NO_BUDGET)
+    minutes = np.floor(np.nan_to_num(micro_batch.batch.time[refused]) / 60).tolist()
+    for at, refusal, minute in zip(refused.tolist(), micro_batch.refusals, minutes, strict=True):
+        values[at] = b"%b,%b" % (values[at][:-1], members(refusal, minute))
 
 
 def _uses(problem: ProblemSpec, batch: Batch, options: Ints) -> list[dict[str, float]]:

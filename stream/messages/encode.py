@@ -11,7 +11,6 @@ from typing import Any
 import msgspec
 import pyarrow as pa
 
-from shadowprice.algos.base import reasons
 from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.core.hold_table import NO_EVENT
@@ -20,7 +19,7 @@ from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing, Topics
 from shadowprice.stream.messages import marks
-from shadowprice.stream.messages.answers import obstacle, window_columns
+from shadowprice.stream.messages.answers import window_columns
 from shadowprice.stream.messages.arrow import CONTENT_TYPE, answers_table, write_message
 from shadowprice.stream.messages.bulk_answers import decision_values, outcome_values, with_keys
 from shadowprice.stream.messages.decode import MicroBatch, Rejection
@@ -79,9 +78,6 @@ class RecordEncoder:
             pairs = zip(keys, micro_batch.requests, strict=True)
             keys = [key or f"{request}".encode() for key, request in pairs]
         values = decision_values(problem, micro_batch, choice)
-        refused = np.flatnonzero(choice == reasons.NO_BUDGET).tolist()
-        for at, refusal in zip(refused, micro_batch.refusals, strict=True):
-            values[at] = with_keys(values[at], obstacle(problem, refusal, batch.time.item(at)))
         for at in micro_batch.clamped:
             values[at] = with_keys(values[at], {"time": batch.time.item(at)})
         if explanation is not None:

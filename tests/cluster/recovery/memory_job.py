@@ -78,7 +78,7 @@ class MemoryJob:
         """An edit that the coordinator and the dual have, and no shard yet."""
         coordinator = self.coordinator
         coordinator.edit([self.log.append(edit_record(TOPICS, identity, edit))])
-        self.dual.edit(coordinator.problem, coordinator.job.revision)
+        self.dual.edit(coordinator.revisions.since(self.dual.revision))
 
     def edit(self, identity: object = None, **edit) -> None:
         self.apply(identity, **edit)

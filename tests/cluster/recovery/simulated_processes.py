@@ -157,7 +157,7 @@ class RunProcess(Process):
         if not (self.dual and self.dual.alive) or world.happens("network", "a pulse is late"):
             return None
         dual = self.dual.dual
-        dual.edit(coordinator.problem, coordinator.job.revision)
+        dual.edit(coordinator.revisions.since(dual.revision))
         self._confirmation = dual.confirmation()
         return dual.learned() if world.random.random() < 0.1 else None
 

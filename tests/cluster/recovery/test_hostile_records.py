@@ -130,7 +130,7 @@ def edit(job, value):
     """The job's answer, once every shard follows."""
     coordinator = job.coordinator
     coordinator.edit([job.log.append(Outgoing(TOPICS.control, 0, None, value))])
-    job.dual.edit(coordinator.problem, coordinator.job.revision)
+    job.dual.edit(coordinator.revisions.since(job.dual.revision))
     job.rounds()
     return json.loads(job.log.topic(TOPICS.control)[-1].value)
 
