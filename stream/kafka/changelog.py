@@ -10,6 +10,8 @@ import zlib
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import pyarrow as pa
+
 from shadowprice.algos.base.errors import InputError
 from shadowprice.stream.base.serialization import pack, require_version, unpack
 
@@ -18,6 +20,8 @@ Record = tuple[bytes, bytes]  # key and value
 
 _HEADER = struct.Struct(">BQ?")  # version, generation, whether the entry ends here
 _CHUNK_BYTES = 500_000
+_ZSTD = pa.Codec("zstd", 1)
+_ZSTD_MARK = bytes.fromhex("28b52ffd")
 _MOST_CHANGES = 200
 _LEAST_CHANGE_BYTES = 50_000
 
@@ -112,11 +116,14 @@ class Changelogs:
         return Changelog(name, max(self._chunks.get(name, ()), default=0))
 
     def _inflated(self, name: str, parts: list[bytes]) -> bytes:
+        data = b"".join(parts)
         try:
-            return zlib.decompress(b"".join(parts))
-        except zlib.error as error:
+            if not data.startswith(_ZSTD_MARK):
+                return zlib.decompress(data)  # as versions 1 and 2 wrote it
+            return bytes(pa.CompressedInputStream(pa.BufferReader(data), "zstd").read())
+        except (zlib.error, OSError) as error:
             raise InputError(f"{self._place}, {name} is damaged: {error}") from None
 
 
 def _compressed(entry: object) -> bytes:
-    return zlib.compress(pack(entry), 1)
+    return bytes(_ZSTD.compress(pack(entry)))

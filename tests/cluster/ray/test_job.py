@@ -6,10 +6,10 @@ import re
 import signal
 import subprocess
 import time
-import zlib
 from pathlib import Path
 
 import psutil
+import pyarrow as pa
 import pytest
 from kafka import TopicPartition
 
@@ -146,7 +146,8 @@ def test_a_password_stays_out_of_logs_state_and_ray(secure_broker, tmp_path):
         assert any(path.name.startswith("worker-") for path in files)
         places = [path.read_bytes() for path in files]
         places += [" ".join(process.cmdline()).encode() for process in run.family()]
-        places += [zlib.decompress(record.value[10:]) for record in records(job, "state")]
+        packed = (pa.BufferReader(record.value[10:]) for record in records(job, "state"))
+        places += [pa.CompressedInputStream(each, "zstd").read() for each in packed]
         run.stop()
         assert not any(secure_broker.password.encode() in x for x in (*places, run.log.encode()))
 
