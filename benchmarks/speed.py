@@ -7,6 +7,7 @@ import argparse
 
 from benchmarks import (
     deciding,
+    editing,
     exchanging,
     fronting,
     limits,
@@ -40,6 +41,7 @@ PARTS = {
     "front": fronting.speed,
     "users": limits.user_caps,
     "adding": limits.adding,
+    "edits": editing.calls,
     "scale": replaying.scale,
 }
 
