@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Ints, Record, Records, aligned, grown
+from shadowprice.algos.base.arrays import Floats, Indices, Ints, Record, Records, aligned, grown
 from shadowprice.algos.base.jit import either, inline, kernel
 from shadowprice.algos.model.periods import (
     ALL_REMEMBERED,
@@ -41,6 +41,7 @@ BOOK = np.dtype(
     ]
 )
 CHARGED, RELEASED, CLOSED, LEASE, LARGEST, BUDGET, ADJUSTED = range(7)
+_OFFERS_A_LIST = 50  # what one costs to keep
 _MOST_WAITING = 1000  # closes, or lists of them
 
 
@@ -110,13 +111,17 @@ class Ledger:
         self.tallied: tuple[int, ...] = ()
         self.closed_in: set[int] = set()  # remembered windows. A shard empties it as it reports
         self._charged = np.zeros(0, np.int64)  # for life, at the last tally
+        self._offered: list[Indices] = []  # since then, unless there have been too many offers
+        self._offers = 0
         self._closes: list[Records] = []
+        self._forgotten: dict[str, Records] = {}  # a book for such windows, by their limit
         self.follow(problem)
 
     def follow(self, problem: ProblemSpec) -> None:
         """Take up a problem's limits and adjustments. A lease on a lowered limit is given up."""
         self.tally_in(())
         self._problem = problem
+        self._forgotten.clear()
         size = len(problem.resources)
         self.resolution = 10.0 ** problem.column("decimals")
         self._adjusted: dict[int, dict[int, int]] = defaultdict(dict)
@@ -129,6 +134,7 @@ class Ledger:
     def put(self, problem: ProblemSpec, at: int) -> None:
         """`follow`, in constant time, for a problem that differs only in one resource."""
         self._problem = problem
+        self._forgotten.clear()
         size = len(problem.resources)
         resource = problem.resources[at]
         self.resolution = grown(self.resolution, size)
@@ -161,12 +167,12 @@ class Ledger:
         """A book, opened if need be. A forgotten window gets one that allows nothing."""
         if key in self.books:
             return self.books[key]
-        book = self._limited(key, self._blank())
         if remembered(key, self.memory):
-            self.books[key] = book
-        else:
-            book["lease"] = 0
-        return book
+            return self.books.setdefault(key, self._limited(key, self._blank()))
+        if (limit := _limit_of(key)) not in self._forgotten:
+            self._forgotten[limit] = self._limited(key, self._blank())
+            self._forgotten[limit]["lease"] = 0
+        return self._forgotten[limit]
 
     def _limited(self, key: int, book: Records) -> Records:
         limits = self._problem.limits(_limit_of(key))
@@ -209,20 +215,41 @@ class Ledger:
                 _close_in(self.book(key), key, closes, self.leased)
                 self.closed_in.add(key)
 
+    def offered(self, resources: Indices) -> None:
+        """Note resources that may have been charged, so that `tally` need look at no others.
+
+        A job with holds must: its tally turns to the windows of each late request, and back.
+        """
+        self._offers += len(resources) + _OFFERS_A_LIST
+        if self._offers < len(self.resolution):
+            self._offered.append(resources)
+
     def tally(self) -> None:
         """Bring the tallied books up to date with the charges, and all with holds that ended."""
         if self.tallied:
-            charged = self.books[LIFETIME]["charged"].copy()
+            at = self._maybe_charged()
+            charged = self.books[LIFETIME]["charged"][at].copy()
             for key in self.tallied:
-                self.book(key)["charged"] += charged - self._charged
-            self._charged = charged
+                if remembered(key, self.memory):
+                    self.book(key)["charged"][at] += charged - self._charged[at]
+            self._charged[at] = charged
+        self._offered = []
+        self._offers = 0
         self.close_now()
+
+    def _maybe_charged(self) -> Ints | slice:
+        size = len(self.resolution)
+        if not self._problem.has_holds or self._offers >= size:
+            return slice(None)
+        offered = np.concatenate([np.zeros(0, np.int64), *self._offered])
+        return offered[(offered >= 0) & (offered < size)]
 
     def tally_in(self, windows: tuple[int, ...]) -> None:
         """Tally charges in these windows from now on."""
         self.tally()
+        if windows and not self.tallied:
+            self._charged = self.books[LIFETIME]["charged"].copy()
         self.tallied = windows
-        self._charged = self.books[LIFETIME]["charged"].copy()
 
     def forget(self, memory: Memory) -> None:
         """Drop the windows before these."""

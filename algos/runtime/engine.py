@@ -251,6 +251,10 @@ class Engine:
             count = run_with_holds(loop, *arguments, *tables)
         else:
             count = self.policy.LOOP(*arguments)
+        if self.problem.has_holds:
+            uses = batch.use_start
+            starts = batch.option_start
+            self.ledger.offered(batch.resource[uses[starts[0]] : uses[starts[count]]])
         self.warn()
         return count
 

@@ -97,7 +97,8 @@ class Trace(NamedTuple):
 
     def series(self, name: str) -> Series:
         """That of one resource, from when the job first had it."""
-        at = self.names.index(name) if name in self.names else len(self.names)
+        # A removed resource may still have an earlier position, under the same name.
+        at = {each: at for at, each in enumerate(self.names)}.get(name, len(self.names))
         rows = [
             (each.time, each.requests, each.spend[at], each.prices[at])
             for each in self.points
