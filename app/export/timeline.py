@@ -77,7 +77,7 @@ class Timeline:
         problem = self._problem
         try:
             change = Change(problem, Edit.parse("an edit", {"edits": parts}), Moment())
-            if change.settings or not all(map(problem.can_put, change.resources.values())):
+            if change.settings or not problem.can_put(change.resources.values()):
                 self._problem = change.applied(problem)
             else:
                 for resource in change.resources.values():
@@ -114,8 +114,9 @@ def _settings(part: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _without_removed(problem: ProblemSpec) -> ProblemSpec:
-    removed = [each.name for each in problem.resources if each.removed]
-    return problem.without(removed)[0] if removed else problem
+    removed = [name for name, at in problem.index.items() if problem.resources[at].removed]
+    has_vacant = len(problem.index) < len(problem.names)
+    return problem.without(removed)[0] if removed or has_vacant else problem
 
 
 def _differences(old: ProblemSpec, new: ProblemSpec) -> Iterator[dict[str, Any]]:

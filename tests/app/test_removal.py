@@ -17,7 +17,7 @@ def test_names_come_and_go_while_holds_and_counts_stay(tmp_path):
         allocator.remove(name)
         assert allocator.decide(bid("gone", **{name: 1}) | request)["reason"] == "unknown_resource"
         name = f"c{turn % 2}"
-        allocator.add(name, **KEYS)
+        allocator.set(name, add=True, **KEYS)
         if turn % 100 == 1:
             allocator.save(tmp_path / "saved")
             allocator = Allocator.load(tmp_path / "saved")
