@@ -41,20 +41,21 @@ class Dispatcher:
         batch = self._builder.write(message.options or [], time, user, problem.index)
         if batch is None:
             batch = self._write_afresh(message, time, user)
-        timeline = None
-        if not math.isnan(time):
+        if math.isnan(time):
+            timeline = Timeline(batch)
+        else:
             timeline = processor.read_times(batch, lambda: [str(message.id)], wall)
             batch = timeline.batch
         engine = processor.decider.engine
         engine.want_refusals(1)
-        option = processor.decide_quickly(batch)
+        option = processor.decide_quickly(timeline, message.id)
         if option is None:
             processor.sample(self._builder.take(but_last=True))
-            choice, _ = processor.play(timeline or Timeline(batch), lambda: [str(message.id)])
+            choice, _ = processor.play(timeline, lambda: [str(message.id)])
             option = choice.item()
         position = option - batch.option_start.item(0) if option >= 0 else option
         answer: Any = decision(message, position)
-        if timeline and len(timeline.clamped):
+        if len(timeline.clamped):
             time = answer["time"] = batch.time.item()
         if option == NO_BUDGET:
             answer |= obstacle(problem, engine.frame.refusals.item(0), time)

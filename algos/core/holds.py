@@ -40,7 +40,9 @@ from shadowprice.algos.model.problem import ProblemSpec
 
 KEPT_ENDED = 4000
 _LEAST_ROOM = 1024  # rows
-_LEAST_WASTE = 20_000  # rows, before the tables are swept
+# The tables are swept once their rows have grown by this factor, and by so many more.
+_MOST_GROWTH = 1.5
+_LEAST_WASTE = 20_000
 _HEAPS = ("deadlines", "overdue", "reviews")
 # Each table that grows by rows, and the head's count of those.
 _COUNTED = {"items": "items", "journal": "journaled"} | {
@@ -201,7 +203,7 @@ class Holds:
     def committed(self) -> None:
         """The changes so far are stored. Now and then, drop the rows that are of no more use."""
         self.head["journaled"] = 0
-        if self._rows_used() > 2 * self._swept_rows + _LEAST_WASTE:
+        if self._rows_used() > _MOST_GROWTH * self._swept_rows + _LEAST_WASTE:
             self._start_from(self.rows())
 
     def _rows_used(self) -> int:

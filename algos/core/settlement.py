@@ -31,6 +31,9 @@ NO_SUCH_HOLD = "unknown"
 EXTRAS = ("overrun", "clipped", "not_held")
 
 
+_FATES = len(Fate)
+
+
 class Settlement(NamedTuple):
     """An event. A resource that `use` leaves out is billed as it was held."""
 
@@ -185,7 +188,7 @@ class Outcomes(Sequence[Outcome]):
 
     def __getitem__(self, at: int) -> Outcome:  # type: ignore[override]
         slot, event, first, end, status, _ = self.rows.item(at)
-        by_fate: list[tuple[Part, ...]] = [()] * len(Fate)
+        by_fate: list[tuple[Part, ...]] = [()] * _FATES
         for amount, resource, use, fate, windows in self.amounts[first:end].tolist():
             if fate == Fate.NOT_HELD:
                 name = self.events.names[self.events.rows["first_use"].item(event) + use]
@@ -196,6 +199,9 @@ class Outcomes(Sequence[Outcome]):
         billed = status == Status.SETTLED and event != NO_EVENT
         ignored = self.events.ignored[event] if billed else ()
         return Outcome(self.ids[slot], NAMES[status], *by_fate[: Fate.MISSED], ignored=ignored)  # type: ignore[misc, arg-type]
+
+    def __iter__(self) -> Iterator[Outcome]:
+        return map(self.__getitem__, range(len(self.rows)))
 
     def given_back(self) -> list[str]:
         """The requests whose holds were voided or expired."""

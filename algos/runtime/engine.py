@@ -10,7 +10,7 @@ import numpy as np
 
 from shadowprice.algos.base.arrays import Flags, Floats, Indices, Ints, Records, aligned, grown
 from shadowprice.algos.base.batch import MAX_OPTIONS, Batch
-from shadowprice.algos.base.jit import as_argument
+from shadowprice.algos.base.jit import as_argument, unchecked
 from shadowprice.algos.core.clock import CLOCK, RUNNING, UNSET, requests_until, set_back
 from shadowprice.algos.core.closing import book_closes
 from shadowprice.algos.core.frame import LOOP_STATE, REFUSAL, RULE, WINDOW, Frame
@@ -35,7 +35,8 @@ log = logging.getLogger(__name__)
 _NO_BOOKS = (np.zeros(0, BOOK),) * len(PERIODS)
 _AFTER_END_S = 3600.0  # a few stragglers are not worth a warning
 _LARGEST_FLOAT32 = 1e30  # roughly
-_LOOPS: dict[type, Any] = {}  # of each kind of policy, as `run_with_holds` takes them
+_CALLABLE: dict[object, Any] = {}  # each policy's loop, as `run_with_holds` takes it
+_UNCHECKED: dict[object, Any] = {}
 _NOTICES = {
     "rounded": "rounding up to {0.decimals} decimals has raised the charges of {0.name!r} by over "
     "1%, and perhaps of others; give such a resource more `decimals`, or a smaller unit",
@@ -240,17 +241,26 @@ class Engine:
                 self.ledger.close_later(holds.take_booked())
         return done
 
-    def decide_prepared(self, batch: Batch, choice: Ints, holds: Holds | None = None) -> int:
-        """Run the loop once. What it books of holds is for the caller to hand on to the ledger."""
-        arguments = self.policy.state, self.frame, batch, choice
-        count: int
+    def decide_prepared(
+        self, batch: Batch, choice: Ints, holds: Holds | None = None, trusted: bool = False
+    ) -> int:
+        """Run the loop once. What it books of holds is for the caller to hand on to the ledger.
+
+        A `trusted` batch is sure to have the usual types, which saves the time of checking them.
+        """
+        loop = self.policy.LOOP
+        arguments: tuple[Any, ...] = self.policy.state, self.frame, batch, choice
         if holds:
-            if (loop := _LOOPS.get(type(self.policy))) is None:
-                loop = _LOOPS[type(self.policy)] = as_argument(self.policy.LOOP, *arguments)
+            if loop not in _CALLABLE:
+                _CALLABLE[loop] = as_argument(loop, *arguments)
             tables = holds.table, holds.agenda, self.hold_rules, self._book_keys
-            count = run_with_holds(loop, *arguments, *tables)
-        else:
-            count = self.policy.LOOP(*arguments)
+            arguments = _CALLABLE[loop], *arguments, *tables
+        run = run_with_holds if holds else loop
+        if trusted:
+            if (run, loop) not in _UNCHECKED:
+                _UNCHECKED[run, loop] = unchecked(run, *arguments)
+            run = _UNCHECKED[run, loop]
+        count: int = run(*arguments)
         if self.problem.has_holds:
             uses = batch.use_start
             starts = batch.option_start
@@ -287,9 +297,10 @@ class Engine:
         """Book the ends of holds, outside the loop."""
         if not len(closes):
             return
-        if self.problem.has_user_caps:
+        booked = book_closes(self.frame, self._book_keys, closes)
+        if booked < len(closes):
             self._reserve_users(len(closes))
-        book_closes(self.frame, self._book_keys, closes)
+            book_closes(self.frame, self._book_keys, closes[booked:])
         self.ledger.close_later(closes)
 
     def undoer(self, holds: Holds | None = None) -> Callable[[], None]:

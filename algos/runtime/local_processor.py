@@ -2,17 +2,17 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Ints
+from shadowprice.algos.base.arrays import Floats
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.base.jit import unchecked
 from shadowprice.algos.core.ledger import ticks
-from shadowprice.algos.core.loop import Frame
+from shadowprice.algos.core.settlement import NO_SETTLEMENTS
+from shadowprice.algos.core.timekeeper import Timeline
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.edits import Change, Moment
 from shadowprice.algos.model.problem import ProblemSpec
@@ -35,7 +35,6 @@ class LocalProcessor(Processor[LocalAllocator]):
     def __init__(self, decider: LocalAllocator) -> None:
         super().__init__(decider)
         self._choice = np.zeros(1, np.int64)
-        self._quick: Callable[[Any, Frame, Batch, Ints], int] | None = None
 
     @classmethod
     def begin(cls, problem: ProblemSpec) -> Self:
@@ -59,21 +58,24 @@ class LocalProcessor(Processor[LocalAllocator]):
             "clock": self.timekeeper.stored(),
         }
 
-    def decide_quickly(self, batch: Batch) -> int | None:
+    def decide_quickly(self, timeline: Timeline, name: str | int | None) -> int | None:
         """The option or the reason for one request, or None if it needs `play`.
 
         The loop declines a request that opens a window, or at which a program is due. One that is
         decided here must be shown to `sample` before the next `play`, `edit` or `capture`.
         """
         engine = self.decider.engine
-        if engine.problem.has_holds:
+        problem = engine.problem
+        if problem.has_holds:
+            self.holds.begin(problem, timeline.credible, NO_SETTLEMENTS, timeline, (f"{name}",))
+            decided = engine.decide_prepared(timeline.batch, self._choice, self.holds, trusted=True)
+            if outcomes := self.holds.finish(problem):
+                engine.ledger.close_later(self.holds.take_booked())
+                self._ended(outcomes)
+        else:
+            decided = engine.decide_prepared(timeline.batch, self._choice, trusted=True)
+        if not decided:
             return None
-        policy = engine.policy
-        if self._quick is None:
-            self._quick = unchecked(policy.LOOP, policy.state, engine.frame, batch, self._choice)
-        if not self._quick(policy.state, engine.frame, batch, self._choice):
-            return None
-        engine.warn()
         option: int = self._choice.item()
         self.counters.decided_one(option)
         return option
@@ -102,10 +104,8 @@ class LocalProcessor(Processor[LocalAllocator]):
     @contextlib.contextmanager
     def booking(self) -> Iterator[None]:
         """Meanwhile a request takes its only option if that fits, and nothing is learned."""
-        self._quick = None
         with self.decider.without_policy():
             yield
-        self._quick = None
 
     def force(self, reward: float, use: Mapping[str, float], time: float, wall: float) -> None:
         """Book an option that was once chosen and no longer fits, as adjustments."""
@@ -121,7 +121,6 @@ class LocalProcessor(Processor[LocalAllocator]):
         self.drop_vacant()
         refiled = carry_over(self.problem, before, filed, self.now)
         self.decider.follow(refiled.problem)
-        self._quick = None
         self.revision += 1
         refiled.say(filed.place)
 
@@ -140,7 +139,6 @@ class LocalProcessor(Processor[LocalAllocator]):
                 )
             change.resources[name] = change.resources[name].vacated()
         self.decider.edit(change)
-        self._quick = None
         for name in removed:
             del self.holds.unbilled.amounts[name]
         if len(self.problem.names) > 2 * len(self.problem.index) + _VACANT_KEPT:
@@ -150,7 +148,6 @@ class LocalProcessor(Processor[LocalAllocator]):
         """Give up the positions of removed resources."""
         if len(self.problem.names) > len(self.problem.index):
             self.holds.renumber(self.decider.drop_vacant())
-            self._quick = None
 
     def _spend_of(self, at: int) -> float:
         return self.decider.engine.ledger.spend_of(at)
