@@ -26,6 +26,8 @@ _DRIVER = {
     "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
     # A thread that outlives the session would otherwise start a Ray with the default settings.
     "RAY_ENABLE_AUTO_CONNECT": "0",
+    # Older versions warn of a coming change for GPUs, which no actor uses.
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
 
 
