@@ -11,6 +11,7 @@ from typing import Any
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.runtime.local import Capture
 from shadowprice.algos.runtime.local_processor import LocalProcessor
+from shadowprice.shelf import unshelve
 from shadowprice.stream.base.atomic import atomic_path
 from shadowprice.stream.base.serialization import pack, require_version, unpack
 
@@ -49,6 +50,7 @@ def _pieces(value: object) -> Iterator[bytes]:
 def load_allocator(path: str | os.PathLike[str]) -> LocalProcessor:
     """What `save_allocator` was given the capture of."""
     version, captured = _read(str(path))
+    unshelve(captured, Path(path).parent)
     return LocalProcessor.restore(str(path), captured, version)
 
 

@@ -1,22 +1,20 @@
-"""What each rule of the default policy earns: points of the optimum lost when it is left out.
+"""What each rule of the default policy earns: the points that are lost when it is turned off.
 
-    python -m benchmarks.ablation [RULE ...]
+    python -m benchmarks.ablation [--seeds N] [RULE ...]
 
-A rule is cut from a copy of the source, and measured on the kind of problem that it is there for.
+Each rule is measured on the kind of problem that it is there for.
 """
 
 import argparse
+import functools
+import logging
 import math
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
+from collections.abc import Callable
+from statistics import fmean
 
 import numpy as np
 
-from benchmarks import drawn, scenarios
-from benchmarks.measuring import ROOT, changed_copy
+from benchmarks import drawn, market, scenarios, situations
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.model.history import joined, thin
 from shadowprice.algos.model.problem import ProblemSpec
@@ -24,109 +22,179 @@ from shadowprice.backtest import synthetic
 from shadowprice.hindsight import hindsight_optimum
 from tests.problems import problem_of
 
-MODULES = [
-    "offline/bid_prices",
-    *(f"policies/adaptive/{path.stem}" for path in (ROOT / "algos/policies/adaptive").glob("*.py")),
-]
-BASE = drawn.Shape(0, 8000, 0.2, 5, 3, 1, "gains", 0.6, False, "counted", 1)
-SHAPES = {
-    "short and tight": BASE._replace(length=800, tightness=0.05, resources=10, uses=3, spread=1),
-    "a week of caps": BASE._replace(length=21_000, traffic="cycle, caps", days=7),
-    "many tight budgets": BASE._replace(
-        length=20_000, tightness=0.02, resources=100, options=7, uses=2, spread=1
-    ),
-}
-# For each rule: the text that holds it, what takes its place, and the problem that shows it.
-RULES = {
-    "plans": ("    return bool(uses @", "    return False and bool(uses @", "short and tight"),
-    "bid prices": ("duals._replace(budget=means)", "duals", "a few seats"),
-    "initial price": ("if clock.requests > 1:", "if False:", "small budgets"),
-    "pooled correction": ("job.lift + step * excess", "0.0", "many tight budgets"),
-    "pooled worth": ("doubt = min(", "doubt = 0 * min(", "many tight budgets"),
-    "gain": ("MOST_GAIN = ", "MOST_GAIN = 0 * ", "rewards double midway"),
-    "first day": ("[0, 0.3, 0.6, 0.8, 0.9, 0.95]", "[0]", "day and night"),
-    "sample by hour": ("if not outlook.cyclic:", "if True:", "a week of caps"),
-    "recent volume": ("(today - 1) * lasting", "0", "a week of caps"),
-    "later windows by hour": ("if period.seconds < DAY", "if False", "hours within a week"),
-    "new resources": ("new = outlook.age <", "new = -outlook.age >", "a late flight"),
-    "front-loading": ("LEAD = ", "LEAD = 0 * ", "halves in the last two hours, flat"),
-    "early finish": ("EARLY = ", "EARLY = 0 * ", "horizon 30% too long, flat"),
-    "history's weight": ("MISFIT = ", "MISFIT = 1e9 * ", "day and night, wrong history"),
-    "outliers": ("OUTLIER = ", "OUTLIER = 1e9 * ", "one reward a million times the rest"),
-}
+Score = Callable[[str, int], float]  # of a policy, on the problem of a seed
+
+_BASE = drawn.Shape(0, 8000, 0.2, 5, 3, 1, "gains", 0.6, False, "counted", 1)
+_SHORT = _BASE._replace(length=800, tightness=0.05, resources=10, uses=2, spread=1)
+_WEEK = _BASE._replace(length=14_000, traffic="cycle, caps", days=7)
+_TIGHT = _BASE._replace(length=20_000, tightness=0.02, resources=100, options=7, uses=2, spread=1)
 
 
-def _seats(periods: int = 100, seats: int = 12) -> float:
+def _share(problem: ProblemSpec, batch: Batch, policy: str, shards: int = 1) -> float:
+    best = hindsight_optimum(problem, lambda: [batch]).value
+    return scenarios.earned(problem, batch, policy, shards, outlier=False) / best
+
+
+def _drawn(shape: drawn.Shape) -> Score:
+    def score(policy: str, seed: int) -> float:
+        scorer = drawn.Scorer(shape._replace(seed=seed))
+        return scorer.earned(drawn.named(policy)) / scorer.optimum()
+
+    return score
+
+
+def _scenario(name: str, spread: float = 0.6) -> Score:
+    def score(policy: str, seed: int) -> float:
+        scenario = scenarios.SCENARIOS[name]
+        problem, batch = scenarios.instance(scenario, spread, seed)
+        best = hindsight_optimum(problem, lambda: [batch]).value
+        return scenarios.earned(problem, batch, policy, 1, scenario.outlier) / best
+
+    return score
+
+
+def _market(policy: str, seed: int, shards: int = 1) -> float:
+    drawn_market = market.draw_market(seed, 300, 3000)
+    problem = market.problem_of(drawn_market, market.traffic(drawn_market, 0), with_history=False)
+    return _share(problem, market.traffic(drawn_market, 1), policy, shards)
+
+
+def _small_budgets(policy: str, seed: int) -> float:
+    batch = synthetic.generate(20_000, 1000, 8, seed=seed).batch
+    batch.time[:] = math.nan
+    return _share(problem_of(synthetic.budgets_for(batch, 1000), batch.size), batch, policy)
+
+
+def _large_budgets(policy: str, seed: int) -> float:
+    """Rewards hardly differ, so a small change of price moves much of a round's traffic."""
+    batch = synthetic.generate(400_000, 3, 3, 0.03, seed=seed).batch
+    batch.time[:] = math.nan
+    return _share(problem_of(synthetic.budgets_for(batch, 3), batch.size), batch, policy, 2)
+
+
+def _seats(policy: str, seed: int, periods: int = 100, seats: int = 12) -> float:
     """Cheap fares come first and a few dear ones late, as 20 past runs show."""
-    random, starts = np.random.default_rng(0), np.arange(periods + 1)
-    problem, earned, best = problem_of(np.array([seats]), periods), 0.0, 0.0
+    random = np.random.default_rng(seed)
+    starts = np.arange(periods + 1)
+    problem = problem_of(np.array([seats]), periods)
 
     def run() -> Batch:
         fares = np.where(random.random(periods) < 0.2 * (starts[1:] > periods / 2), 6.0, 1.0)
-        ones, resource = np.ones(periods), np.zeros(periods, np.int32)
-        return Batch(starts, fares, starts, resource, ones, ones * math.nan)
+        ones = np.ones(periods)
+        return Batch(starts, fares, starts, np.zeros(periods, np.int32), ones, ones * math.nan)
 
-    for _ in range(100):
+    earned = best = 0.0
+    for _ in range(20):
         problem.history = joined([thin([run()]) for _ in range(20)], [0] * 20)
-        earned += scenarios.earned(problem, batch := run(), "adaptive", 1, False)
+        batch = run()
+        earned += scenarios.earned(problem, batch, policy, 1, outlier=False)
         best += np.sort(batch.reward)[-seats:].sum()
     return earned / best
 
 
-def _week(late: bool) -> tuple[ProblemSpec, Batch]:
-    """Days and nights, under hourly caps and budgets, or with a flight from the third day."""
-    batch = drawn.stream(SHAPES["a week of caps"]._replace(resources=2, options=1), 0)
-    start, end = (synthetic.MIDNIGHT + days * synthetic.DAY for days in (2, 7))
+def _hourly_caps(policy: str, seed: int) -> float:
+    """A week of days and nights, under budgets and under hourly caps that bind at the peak."""
+    batch = drawn.stream(_WEEK._replace(seed=seed, resources=2, options=1), 0)
     supply = np.bincount(batch.resource, batch.amount)
-    keys = [{"budget": x / 3, "hourly_cap": x / 420} for x in supply]
-    if late:
-        keys = [{"budget": supply[0] / 5}, {"budget": supply[1] / 7, "start": start}]
-        batch = batch.take(np.flatnonzero((batch.resource == 0) | (batch.time >= start)))
-    return ProblemSpec(
-        "week", {"end": end}, [("week", *x) for x in zip("ab", keys, strict=True)]
-    ), batch
+    entries = [
+        ("week", name, {"budget": offered / 3, "hourly_cap": offered / 420})
+        for name, offered in zip("ab", supply, strict=True)
+    ]
+    problem = ProblemSpec("week", {"end": synthetic.MIDNIGHT + 7 * synthetic.DAY}, entries)
+    return _share(problem, batch, policy)
 
 
-def share(name: str) -> float:
-    """The default policy's share of the optimum on the problem of this name."""
-    if name in SHAPES:
-        scorer = drawn.Scorer(SHAPES[name])
-        return scorer.earned(drawn.named("adaptive")) / scorer.optimum()
-    if name == "a few seats":
-        return _seats()
-    outlier = False
-    if name == "small budgets":
-        batch = synthetic.generate(20_000, 1000, 8).batch._replace(time=np.full(20_000, math.nan))
-        problem = problem_of(synthetic.budgets_for(batch, 1000), batch.size)
-    elif name in ("hours within a week", "a late flight"):
-        problem, batch = _week(late=name == "a late flight")
-    else:
-        scenario = scenarios.SCENARIOS[name.removesuffix(", flat")]
-        problem, batch = scenarios.instance(scenario, 0.0 if "flat" in name else 0.6, 0)
-        outlier = scenario.outlier
-    best = hindsight_optimum(problem, lambda: [batch]).value
-    return scenarios.earned(problem, batch, "adaptive", 1, outlier) / best
+PROBLEMS: dict[str, Score] = {
+    "Short and tight": _drawn(_SHORT),
+    "A week of daily caps": _drawn(_WEEK),
+    "Many tight budgets": _drawn(_TIGHT),
+    "Day and night": _scenario("day and night"),
+    "A wrong history": _scenario("day and night, wrong history"),
+    "One huge reward": _scenario("one reward a million times the rest"),
+    "Rewards double midway": _scenario("rewards double midway"),
+    "Flat rewards, a quiet end": _scenario("halves in the last two hours", spread=0.0),
+    "Flat rewards, a long horizon": _scenario("horizon 30% too long", spread=0.0),
+    "Large budgets on 2 shards": _large_budgets,
+    "A small market": _market,
+    "A small market on 4 shards": functools.partial(_market, shards=4),
+    "Small budgets": _small_budgets,
+    "A few seats": _seats,
+    "Hourly caps within a week": _hourly_caps,
+    "Lasting growth": situations.lasting_growth,
+    "Early test requests": situations.early_test_requests,
+    "Busy and quiet days": situations.busy_and_quiet_days,
+    "Better evenings": situations.better_evenings,
+    "A loose knapsack": situations.loose_knapsack,
+    "More places than takers": situations.more_places_than_takers,
+    "Many spare budgets": situations.many_spare_budgets,
+    "A burst under a monthly cap": situations.burst_under_a_monthly_cap,
+    "Shifts under a daily cap": situations.shifts_under_a_daily_cap,
+    "Prepaid minutes": situations.prepaid_minutes,
+    "A worn audience": situations.worn_audience,
+    "A floor before a quiet evening": situations.floor_before_a_quiet_evening,
+    "Holds mostly released": situations.holds_mostly_released,
+    "A minute cap on shards": situations.minute_cap_on_shards,
+    "A late member of a mix": situations.late_member_of_a_mix,
+}
+SHOWN_BY = {
+    "first_day": "Day and night",
+    "recent_volume": "Busy and quiet days",
+    "lasting_growth": "Lasting growth",
+    "idle_gaps": "Early test requests",
+    "sample_by_hour": "A week of daily caps",
+    "history_weight": "A wrong history",
+    "outliers": "One huge reward",
+    "plans": "Short and tight",
+    "bid_prices": "A few seats",
+    "crowding": "A small market",
+    "later_windows_by_hour": "Hourly caps within a week",
+    "spend_profile": "Better evenings",
+    "evidence": "A small market",
+    "design_effect": "A loose knapsack",
+    "pooled_rate": "Many spare budgets",
+    "bursts": "A burst under a monthly cap",
+    "slack_caps": "Shifts under a daily cap",
+    "short_windows": "A minute cap on shards",
+    "front_loading": "Flat rewards, a quiet end",
+    "unseen_hours": "A floor before a quiet evening",
+    "early_finish": "Flat rewards, a long horizon",
+    "expiring_first": "Prepaid minutes",
+    "user_caps": "A worn audience",
+    "refunds": "Holds mostly released",
+    "model_price": "Small budgets",
+    "rivalry": "More places than takers",
+    "pooled_correction": "Many tight budgets",
+    "pooled_worth": "Many tight budgets",
+    "gain": "Rewards double midway",
+    "opening_price": "A small market on 4 shards",
+    "lag_damping": "Large budgets on 2 shards",
+    "late_joiners": "A late member of a mix",
+}
 
 
-def without(rule: str) -> float:
-    """The same, in a process whose policy lacks this rule."""
-    old, new, name = RULES[rule]
-    with tempfile.TemporaryDirectory() as folder:
-        changed_copy(Path(folder), MODULES, {old: new})
-        command = [sys.executable, "-c", f"import {__spec__.name} as x; print(x.share({name!r}))"]
-        settings = {"PYTHONPATH": folder, "SHADOWPRICE_CACHE_DIR": f"{folder}/cache"}
-        return float(subprocess.check_output(command, cwd=ROOT, env=os.environ | settings))
+@functools.cache
+def score(problem: str, policy: str, seeds: int) -> float:
+    """The mean over the first so many seeds."""
+    return fmean(PROBLEMS[problem](policy, seed) for seed in range(seeds))
+
+
+def with_and_without(rule: str, seeds: int) -> tuple[float, float]:
+    """The scores of the whole policy, and of the one that lacks this rule."""
+    problem = SHOWN_BY[rule]
+    return score(problem, "adaptive", seeds), score(problem, f"adaptive:without={rule}", seeds)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("rules", nargs="*", help=f"of {', '.join(RULES)}")
+    parser.add_argument("rules", nargs="*", help=f"of {', '.join(SHOWN_BY)}")
+    parser.add_argument("--seeds", type=int, default=2)
+    options = parser.parse_args()
+    logging.disable(logging.WARNING)
     print("| Rule | Problem | With it | Without | Points |\n|---|---|--:|--:|--:|")
-    for rule in parser.parse_args().rules or RULES:
-        name = RULES[rule][2]
-        whole, cut = share(name), without(rule)
-        cells = f"{whole:.3f} | {cut:.3f} | {100 * (whole - cut):.1f}"
-        print(f"| {rule.capitalize()} | {name.capitalize()} | {cells} |", flush=True)
+    for rule in options.rules or SHOWN_BY:
+        whole, lacking = with_and_without(rule, options.seeds)
+        cells = f"{whole:.3f} | {lacking:.3f} | {100 * (whole - lacking):.1f}"
+        print(f"| `{rule}` | {SHOWN_BY[rule]} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
-"""The default policy beside four peers, on seeded problems of every shape.
+"""The default policy beside five peers, on seeded problems of every shape.
 
     python -m benchmarks.drawn [--half tuning|report] [--problems N] [--verbose]
 
-The policy's constants were chosen with seeds under 400 in view. The report's are odd, from 401.
+The policy's constants were chosen with seeds under 1,000 in view. The report's are odd, from 1,001.
 """
 
 import argparse
+import functools
 import math
 from collections.abc import Callable
 from statistics import fmean
@@ -15,14 +16,18 @@ import numpy as np
 
 from benchmarks import peers
 from shadowprice.algos.base.arrays import Floats, Ints, sums
-from shadowprice.algos.base.batch import Batch
+from shadowprice.algos.base.batch import Batch, offsets
+from shadowprice.algos.model.history import capacity, thin
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.backtest.synthetic import DAY, MIDNIGHT
 from shadowprice.hindsight import hindsight_optimum
 
-PROBLEMS, NEAR = 200, 0.02
-FIRST_SEEDS = {"tuning": 0, "report": 401}
+PROBLEMS = 200
+NEAR = 0.02
+HARMLESS = 0.01
+MOST_SOLVED = 100  # resources, for the peers that call HiGHS again and again
+FIRST_SEEDS = {"tuning": 0, "report": 1001}
 STEPS = np.geomspace(0.03, 30, 7)
 Decide = Callable[[ProblemSpec, Batch], Ints]
 
@@ -41,6 +46,8 @@ class Shape(NamedTuple):
     ties: bool  # amounts are 1, and rewards come in a few levels
     traffic: str
     days: int
+    flights: bool = False  # half of the resources fly for only a part of the span
+    history: bool = False  # of another stream
 
     @property
     def streams(self) -> int:
@@ -73,6 +80,19 @@ def draw(seed: int) -> Shape:
         str(traffic),
         int(random.integers(3, min(21, length // 500) + 1)) if "cycle" in traffic else 1,
     )
+
+
+def widened(shape: Shape) -> Shape:
+    """The same shape, with chances of many resources, spare capacity, flights and a history."""
+    random = np.random.default_rng([shape.seed, 101])
+    many, spare, flights, history = random.random(4) < (0.25, 0.15, 0.4, 0.25)
+    optional = shape.sign != "costs"
+    if many and optional:
+        shape = shape._replace(resources=int(random.choice([300, 1000, 10_000])))
+    if spare and optional:
+        shape = shape._replace(tightness=random.uniform(1.5, 5))
+    can_fly = optional and shape.traffic != "counted" and "caps" not in shape.traffic
+    return shape._replace(flights=bool(flights and can_fly), history=bool(history))
 
 
 def _times(shape: Shape, fixed: np.random.Generator, random: np.random.Generator) -> Floats:
@@ -136,7 +156,40 @@ def problem_of(shape: Shape) -> ProblemSpec:
         settings |= {"horizon": None, "start": MIDNIGHT, "end": MIDNIGHT + span}
     capped = "caps" in shape.traffic
     keys = [{"budget": math.inf, "daily_cap": x} if capped else x * shape.days for x in budgets]
+    if shape.flights:
+        keys = [_flight(budget, span, random) for budget in budgets * shape.days]
     return ProblemSpec("drawn", settings, [("drawn", f"r{at}", x) for at, x in enumerate(keys)])
+
+
+def _flight(budget: float, span: float, random: np.random.Generator) -> dict[str, float]:
+    """All of the span, or some eighths of it with that share of the budget."""
+    eighths = random.integers(2, 8) if random.random() < 0.5 else 8
+    start = MIDNIGHT + span * random.integers(0, 9 - eighths) / 8
+    return {
+        "budget": math.ceil(budget * eighths / 8),
+        "start": start,
+        "end": start + span * eighths / 8,
+    }
+
+
+def _offered(problem: ProblemSpec, batch: Batch) -> Batch:
+    """Without the options that are out of flight."""
+    if not problem.flighted:
+        return batch
+    closed = sums(
+        np.repeat(np.arange(len(batch.reward)), np.diff(batch.use_start)),
+        1.0 * (problem.in_flight(batch).resource < 0),
+        len(batch.reward),
+    )
+    kept = closed == 0
+    uses = batch.uses_of(np.flatnonzero(kept))
+    return batch._replace(
+        option_start=offsets(kept)[batch.option_start],
+        reward=batch.reward[kept],
+        use_start=offsets(np.diff(batch.use_start)[kept]),
+        resource=batch.resource[uses],
+        amount=batch.amount[uses],
+    )
 
 
 def named(policy: str) -> Decide:
@@ -144,7 +197,8 @@ def named(policy: str) -> Decide:
 
     def decide(problem: ProblemSpec, batch: Batch) -> Ints:
         choice = np.empty(batch.size, np.int64)
-        LocalAllocator(problem.changed("drawn", {"policy": policy})).decide(batch, choice)
+        changed = problem.changed("drawn", {"policy": policy})
+        LocalAllocator(changed).decide(batch, choice)
         return choice
 
     return decide
@@ -163,7 +217,10 @@ class Scorer:
 
     def __init__(self, shape: Shape) -> None:
         self.problem = problem = problem_of(shape)
-        self.batches = [stream(shape, number) for number in range(shape.streams)]
+        self.batches = [_offered(problem, stream(shape, x)) for x in range(shape.streams)]
+        self.past = _offered(problem, stream(shape, 98)) if shape.history else None
+        if self.past:
+            problem.history = thin([self.past], capacity(shape.resources))
         self.scored = [_served(problem, batch) for batch in self.batches]
 
     def optimum(self) -> float:
@@ -175,13 +232,39 @@ class Scorer:
         return sum(x.reward[at[at >= 0]].sum() for x, at in zip(self.scored, choices, strict=True))
 
     def peers(self) -> dict[str, float]:
-        """Descent gets the step that is best for this very problem."""
-        return {
+        """Those that can take the problem. Descent gets the step that is best for it."""
+        problem = self.problem
+        earned = {
             "greedy": self.earned(named("greedy")),
             "tuned descent": max(self.earned(named(f"mirror-descent:step={x}")) for x in STEPS),
-            "plan tracker": self.earned(peers.plan_tracker),
-            "re-solving": self.earned(peers.re_solving),
         }
+        if len(problem.resources) <= MOST_SOLVED:
+            earned["plan tracker"] = self.earned(peers.plan_tracker)
+            earned["re-solving"] = self.earned(peers.re_solving)
+        if not problem.has_caps:
+            earned["few passes"] = self.earned(functools.partial(peers.few_passes, past=self.past))
+        return earned
+
+
+def shares_of(shape: Shape) -> dict[str, float]:
+    """Each policy's share of the optimum."""
+    scorer = Scorer(shape)
+    best = scorer.optimum()
+    earned = {"default": scorer.earned(named("adaptive"))} | scorer.peers()
+    return {name: value / best for name, value in earned.items()}
+
+
+def print_table(rows: list[dict[str, float]]) -> None:
+    """A line for each policy, over the problems that it could take."""
+    titles = "Problems", "Mean", "Worst", "Within 2 points of the best other", "Within 1 of greedy"
+    print("| Policy |", " | ".join(titles), "|\n|---|" + "--:|" * len(titles))
+    for name in dict.fromkeys(name for row in rows for name in row):
+        own = [row for row in rows if name in row]
+        shares = [row[name] for row in own]
+        near = fmean(row[name] >= max(row.values()) - NEAR for row in own)
+        harmless = fmean(row[name] >= row["greedy"] - HARMLESS for row in own)
+        cells = f"{fmean(shares):.3f} | {min(shares):.3f} | {near:.0%} | {harmless:.0%}"
+        print(f"| {name.capitalize()} | {len(own)} | {cells} |")
 
 
 def main() -> None:
@@ -189,23 +272,15 @@ def main() -> None:
     parser.add_argument("--half", choices=FIRST_SEEDS, default="report")
     parser.add_argument("--problems", type=int, default=PROBLEMS, help="in both halves together")
     parser.add_argument("--verbose", action="store_true", help="a line for each problem")
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
     first = FIRST_SEEDS[options.half]
+    rows = []
     for seed in range(first, first + options.problems, 2):
-        scorer = Scorer(shape := draw(seed))
-        earned, best = (
-            {"default": scorer.earned(named("adaptive"))} | scorer.peers(),
-            scorer.optimum(),
-        )
-        rows.append({name: value / best for name, value in earned.items()})
+        shape = widened(draw(seed))
+        rows.append(shares_of(shape))
         if options.verbose:
-            print(shape, *(f"{share:.3f}" for share in rows[-1].values()), flush=True)
-    print("| Policy | Mean | Worst | Within 2 points of the best other |\n|---|--:|--:|--:|")
-    for name in rows[0]:
-        shares = [row[name] for row in rows]
-        rivals = (max(x for key, x in row.items() if key != name) for row in rows)
-        near = fmean(x >= y - NEAR for x, y in zip(shares, rivals, strict=True))
-        print(f"| {name.capitalize()} | {fmean(shares):.3f} | {min(shares):.3f} | {near:.0%} |")
+            print(*shape, *(f"{name} {share:.3f}" for name, share in rows[-1].items()), flush=True)
+    print_table(rows)
 
 
 if __name__ == "__main__":

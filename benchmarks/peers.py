@@ -145,3 +145,90 @@ def plan_tracker(problem: ProblemSpec, batch: Batch) -> Ints:
         spend = _at_prices(part, at, solved.copy(), np.full(len(left), np.inf), must_choose)[1]
         plans[weekend].append((solved, spend))
     return choice
+
+
+@numba.njit(cache=True)
+def _demand(batch: Batch, price: Floats, left: Floats, must_choose: bool) -> tuple[Floats, Floats]:
+    """Each resource's use at these prices, and how far its price could rise before it lost that."""
+    used = np.zeros(len(price))
+    leads = np.zeros(len(price))
+    for request in range(len(batch.time)):
+        best = -1
+        most = second = -math.inf if must_choose else 0.0
+        for option in range(batch.option_start[request], batch.option_start[request + 1]):
+            surplus = batch.reward[option]
+            for use in range(batch.use_start[option], batch.use_start[option + 1]):
+                resource = batch.resource[use]
+                fits = batch.amount[use] <= left[resource]
+                surplus -= batch.amount[use] * price[resource] if fits else math.inf
+            second = max(second, min(most, surplus))
+            if surplus > most:
+                best = option
+                most = surplus
+        if best >= 0:
+            uses = batch.use_start[best + 1] - batch.use_start[best]
+            for use in range(batch.use_start[best], batch.use_start[best + 1]):
+                used[batch.resource[use]] += batch.amount[use]
+                leads[batch.resource[use]] += (most - second) / uses if second > -math.inf else 0.0
+    return used, leads
+
+
+def _after_passes(
+    sample: Batch, price: Floats, wanted: Floats, left: Floats, must_choose: bool, passes: int
+) -> Floats:
+    """Tâtonnement: a price moves by its mean lead, times the logarithm of its excess demand."""
+    options = slice(sample.option_start[0], sample.option_start[-1])
+    uses = slice(sample.use_start[options.start], sample.use_start[options.stop])
+    if uses.start == uses.stop:
+        return price
+    size = sample.amount[uses].mean()
+    least = np.abs(sample.reward[options]).mean() / 30
+    for _ in range(passes):
+        used, leads = _demand(sample, price, left, must_choose)
+        reach = (leads + size * price / 3 + least) / (used + size)
+        excess = np.log((2 * used + size) / (2 * wanted + size))
+        price = np.where(left > 0, np.maximum(price + 0.6 * reach * excess, 0), price)
+    return price
+
+
+def few_passes(problem: ProblemSpec, batch: Batch, past: Batch | None = None) -> Ints:
+    """Solve roughly and often, from the last prices: on the rest of a past run, or on recent days.
+
+    It knows of flights but not of caps. A flight starts at the median price of those under way.
+    """
+    timed = math.isfinite(problem.end)
+    span = problem.end - problem.start if timed else 1.0
+    day = DAY / span if span >= 2 * DAY else 1.0
+    opens, closes = (
+        ((problem.column(key) - (problem.start if timed else 0)) / span).clip(0, 1)
+        for key in ("start", "end")
+    )
+    within = (
+        np.arange(4) / 4 if past else np.array([0, 0.25, 1, 2, 4, 6, 9, 12, 15, 18, 21, 23]) / 24
+    )
+    marks = np.unique(np.append(np.add.outer(np.arange(0, 1, day), day * within), [*opens, 1]))
+    marks = np.unique(marks.clip(0, 1).round(9))
+    progress = _progress(problem, batch)
+    left = problem.column("budget").copy()
+    price = np.zeros(len(left))
+    choice = np.full(batch.size, -1)
+    for now, then in pairwise(marks):
+        first, last = np.searchsorted(progress, [now, then if then < 1 else math.inf])
+        flying = (opens < now - 1e-8) & (now < closes)
+        if past:
+            rest = past.slice(np.searchsorted(_progress(problem, past), now), past.size)
+            room = left * (now < closes)
+            price = _after_passes(rest, price, left, room, problem.must_choose, 6 if now else 60)
+        elif first:
+            begin, yesterday = np.searchsorted(progress, [now - 3 * day, now - day])
+            seen = first - np.searchsorted(progress, opens).clip(begin, first)
+            coming = (first - yesterday) / min(now, day) * (closes - now)
+            wanted = left * seen / coming.clip(1)
+            recent = batch.slice(begin, first)
+            price = _after_passes(recent, price, wanted, left * flying, problem.must_choose, 8)
+            price[np.isclose(opens, now)] = np.median(price[flying]) if flying.any() else 0.0
+        part = batch.slice(first, last)
+        choice[first:last], _ = _at_prices(
+            part, np.zeros(part.size), price, left, problem.must_choose
+        )
+    return choice

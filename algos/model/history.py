@@ -14,7 +14,7 @@ from shadowprice.algos.base.packed import Packed, join, pack, restore_packed
 from shadowprice.algos.model.periods import DAY
 
 # What is kept of a history, in entries: one for each request, and one for each use.
-ENTRIES_PER_RESOURCE = 20_000
+ENTRIES_PER_RESOURCE = 40_000
 LEAST_ENTRIES = 100_000
 MOST_ENTRIES = 8_000_000  # about 150 MB
 _THINNING = 0.75  # of the kept share, each time that it is too large

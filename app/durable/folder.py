@@ -21,6 +21,7 @@ from shadowprice.durable import lock
 from shadowprice.durable.recording import Recording, Retention, first_recorded
 from shadowprice.durable.traffic import Entry
 from shadowprice.durable.watermark import Watermark
+from shadowprice.shelf import Shelf
 from shadowprice.stream.base.serialization import pack, require_version, unpack
 
 VERSION = 2
@@ -52,6 +53,7 @@ class Folder:
         self.path = path
         self.recording: Recording | None = None
         self._real = path.resolve()
+        self._shelf = Shelf(self._real)
         self._real.mkdir(mode=0o700, parents=True, exist_ok=True)
         with contextlib.ExitStack() as stack:
             stack.callback(lock.release, lock.acquire(path))
@@ -148,7 +150,7 @@ class Folder:
 
     def write_snapshot(self, number: int, captured: Capture) -> None:
         """Put a snapshot on the disk, for `adopt` to name."""
-        save_allocator(self.snapshot_path(number), captured)
+        save_allocator(self.snapshot_path(number), self._shelf.shelved(captured))
         sync(self._real)
 
     def adopt(self, number: int, notes: Mapping[str, Any]) -> None:
@@ -160,6 +162,7 @@ class Folder:
         # The last snapshot must not go while only the `-wal` names the new one.
         self._db.execute("PRAGMA wal_checkpoint")
         self.sweep()
+        self._shelf.sweep()
 
     def probe(self) -> None:
         """Raise an error unless the disk has room for a good many commits."""

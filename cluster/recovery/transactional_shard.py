@@ -224,7 +224,7 @@ class TransactionalShard:
             stride = shard.job_progress.stride
             if shard.dual_away:
                 stride = max(stride, _STRIDE_WITHOUT_DUAL)
-            if shard.unreported >= stride:
+            if shard.unreported >= stride or not shard.has_turn:
                 shard.exchange()
                 continue
             part = batch.slice(done, min(done + stride - shard.unreported, batch.size))

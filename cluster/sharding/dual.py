@@ -15,14 +15,14 @@ from numpy.typing import NDArray
 from shadowprice.algos.base.arrays import Ints, grown
 from shadowprice.algos.core.clock import advance
 from shadowprice.algos.core.ledger import CLOSED, columns
-from shadowprice.algos.core.policy import Arrays
+from shadowprice.algos.core.policy import Arrays, Statistics
 from shadowprice.algos.model.periods import LIFETIME, PERIODS, period_of, remembered
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.revisions import Edition, Revisions
 from shadowprice.algos.runtime.engine import Engine, Standing
 from shadowprice.cluster.sharding.leases import Leases
 from shadowprice.cluster.sharding.protocol import Grant, JobProgress, Pages, Report
-from shadowprice.cluster.sharding.rounds import stride_of
+from shadowprice.cluster.sharding.rounds import Round, round_of
 
 _SILENT_ROUNDS = 50
 
@@ -48,6 +48,13 @@ class _Peer:
     job_requests: float = 0.0  # when it last brought statistics
     own_requests: int = 0  # and its own by then
     activity: float = 0.0  # its share of the job's latest requests
+
+    def note_activity(self, report: Report, passed: float) -> None:
+        """Take in a report, which came after so many of the job's requests."""
+        if report.drained:
+            self.activity = 0.0
+        elif report.statistics and passed > 0:
+            self.activity += (min(report.statistics.requests / passed, 1.0) - self.activity) / 3
 
 
 class Dual:
@@ -78,7 +85,7 @@ class Dual:
         self._slowest = math.inf
         self._requests = 0
         self._sampling = True
-        self._stride = 1
+        self._round = Round(turns=1 / len(incarnations))
         # Requests whose statistics were lost. Those that `learned` covers have had theirs.
         self._unseen = -covered
         self._overlooked = 0
@@ -162,45 +169,59 @@ class Dual:
         self._loose &= not level
 
     def _learn(self, peer: _Peer, report: Report) -> None:
+        self._advance(report)
+        passed = self.engine.clock["requests"] - peer.job_requests
+        peer.job_requests = self.engine.clock["requests"]
+        peer.note_activity(report, passed)
+        self._overlook_lost(peer, report)
+        if report.statistics and report.statistics.requests and self._ready:
+            self._absorb(report.statistics, None if report.whole else passed)
+        if self._moment % len(self._peers) == 0 or report.whole:
+            self._begin_round()
+
+    def _advance(self, report: Report) -> None:
+        """Count the shards' requests, and move the clock up to the slowest of them."""
         engine = self.engine
-        clock = self.engine.clock
-        shards = len(self._peers)
+        clock = engine.clock
         if engine.problem.timed:
-            recent = self._moment - _SILENT_ROUNDS * shards
-            times = (
-                each.last.waiting_at for each in self._peers if each.last and each.heard_at > recent
-            )
-            self._slowest = min(times)
+            recent = self._moment - _SILENT_ROUNDS * len(self._peers)
+            heard = (each.last for each in self._peers if each.last and each.heard_at > recent)
+            self._slowest = min(last.waiting_at for last in heard)
         # Until all have reported, the count is too low to be set against a time.
         now = min(report.now, self._slowest) if self._ready else -math.inf
         advance(clock, max(self._requests - int(clock["requests"]), 0), now)
         if engine.problem.has_caps:
             engine.turn_to(clock["now"])
             self._drop_forgotten()
-        passed = clock["requests"] - peer.job_requests
-        peer.job_requests = clock["requests"]
-        statistics = report.statistics
-        if statistics and passed > 0:
-            peer.activity += (min(statistics.requests / passed, 1.0) - peer.activity) / 3
-        peer.activity *= not report.drained
+
+    def _overlook_lost(self, peer: _Peer, report: Report) -> None:
+        """Tell the policy of the requests that are counted, but whose statistics it won't get."""
         self._unseen += report.requests - peer.own_requests
-        self._unseen -= statistics.requests if statistics and self._ready else 0
+        if report.statistics and self._ready:
+            self._unseen -= report.statistics.requests
         peer.own_requests = report.requests
         if self._unseen > 0:
-            engine.policy.overlook(self._unseen)
-            self._unseen, self._overlooked = 0, self._overlooked + self._unseen
-        if statistics and statistics.requests and self._ready:
-            if not report.whole:
-                engine.loop["lag"] += (passed - engine.loop["lag"]) / shards
-            engine.policy.absorb(engine.frame, statistics)
-            self._priced_at[statistics.resources] = self._moment
-            self._priced_at[engine.problem.terms.row_resource] = self._moment
-        if self._moment % shards == 0 or report.whole:
-            self._look_ahead()
-            self._stride = stride_of(engine, self._overlooked, shards)
-            room = engine.policy.sample_capacity(len(engine.problem.resources))
-            near = engine.until_due() <= room + 2 * shards * self._stride
-            self._sampling = near and engine.policy.wants_sample()
+            self.engine.policy.overlook(self._unseen)
+            self._overlooked += self._unseen
+            self._unseen = 0
+
+    def _absorb(self, statistics: Statistics, lag: float | None) -> None:
+        """Step the prices. `lag` is the job's requests since that shard last got any, if known."""
+        engine = self.engine
+        if lag is not None:
+            engine.loop["lag"] += (lag - engine.loop["lag"]) / len(self._peers)
+        engine.policy.absorb(engine.frame, statistics)
+        self._priced_at[statistics.resources] = self._moment
+        self._priced_at[engine.problem.terms.row_resource] = self._moment
+
+    def _begin_round(self) -> None:
+        engine = self.engine
+        shards = len(self._peers)
+        self._look_ahead()
+        self._round = round_of(engine, self._overlooked, shards)
+        room = engine.policy.sample_capacity(len(engine.problem.resources))
+        near = engine.until_due() <= room + 2 * shards * self._round.stride
+        self._sampling = near and engine.policy.wants_sample()
 
     def _look_ahead(self) -> None:
         """The policy renews its forecast here, so pacing never waits for the sampler."""
@@ -288,7 +309,13 @@ class Dual:
         """How the job as a whole is getting on."""
         now = float(self.engine.clock["now"])
         return JobProgress(
-            self._stride, self._sampling, self._requests, now, self._slowest, self._live
+            stride=self._round.stride,
+            sampling=self._sampling,
+            requests=self._requests,
+            now=now,
+            slowest=self._slowest,
+            live=self._live,
+            turns=self._round.turns,
         )
 
     def standing(self) -> Standing:

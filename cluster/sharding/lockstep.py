@@ -67,6 +67,7 @@ class Lockstep:
         self._overran: set[int] = set()  # shards
         self._solved: tuple[int, Arrays | None] | None = None
         self._stride = self._dealt = 0
+        self._deciding = 0  # shards, in this round
         for _ in range(2):
             self._end_round()
 
@@ -94,14 +95,14 @@ class Lockstep:
                 at = self._overran.pop()
                 self._call(self._shards[at], "end_round", self._closed.pop(at))
             stop = int(stops[np.searchsorted(stops, done, side="right")])
-            end = min(stop, done + self._stride * len(self._shards) - self._dealt)
+            end = min(stop, done + self._stride * self._deciding - self._dealt)
             part = batch.slice(done, end)
             self._deal(part, choice[done:end])
             if holds:
                 self._see_to(holds, catch_up, part, choice[done:end], done)
             self._dealt += end - done
             done = end
-            if self._dealt == self._stride * len(self._shards):
+            if self._dealt == self._stride * self._deciding:
                 self._end_round()
 
     def _possible_overruns(self, holds: Holds) -> Ints:
@@ -135,7 +136,9 @@ class Lockstep:
         self._exchange()
         self._solved = None
         self._dealt = 0
-        self._stride = self._call(self._dual, "job_progress").stride
+        progress = self._call(self._dual, "job_progress")
+        self._stride = progress.stride
+        self._deciding = max(round(progress.turns * len(self._shards)), 1)
         if solve_request := self._call(self._dual, "solve_request", self._revisions.revision):
             self._solved = (
                 self._revisions.revision,

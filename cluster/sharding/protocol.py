@@ -43,6 +43,7 @@ class JobProgress(NamedTuple):
     now: float = -math.inf
     slowest: float = math.inf  # the earliest time at which a shard has requests waiting
     live: bool = False  # as any shard has reported
+    turns: float = 1.0  # the share of its rounds in which a shard is to decide requests
 
 
 class Grant(NamedTuple):

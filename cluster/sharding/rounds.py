@@ -5,6 +5,7 @@ window of a cap, or a flight.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from shadowprice.algos.runtime.engine import Engine
 
 MOST_STRIDE = 16_384
 _ROUND_SHARE = 0.02  # of the shortest of the spans below
+_SLOW_START = 0.05  # more shards decide at once, for each request that the job has had
 # So that rounds do not shrink until the shards stall, a span counts as at least this share...
 _NEAR_START = 0.001  # of the requests ahead, at the start of a job
 _NEAR_END = 0.02  # of those behind, at its end
@@ -22,13 +24,26 @@ _NEAR_WINDOW_END = 0.1  # of a whole window, at the end of that
 _FLIGHT_SHARE = 0.2  # of a flight, which begins without a price and ends on an exact budget
 
 
-def stride_of(engine: Engine, overlooked: int, shards: int) -> int:
-    """One shard's requests in a round. The dual has learned nothing from those `overlooked`."""
+class Round(NamedTuple):
+    """What each shard may do between two exchanges."""
+
+    stride: int = 1  # the requests to decide
+    turns: float = 1.0  # the share of rounds in which to decide any
+
+
+def round_of(engine: Engine, overlooked: int, shards: int) -> Round:
+    """The next round. The dual has learned nothing from the requests that it `overlooked`.
+
+    A job starts slowly: its shards take turns until it has had enough requests to keep all busy.
+    Otherwise each would decide its first few without any price.
+    """
     clock = engine.clock
     span = min(_job_span(clock, overlooked), _window_span(clock, engine.frame.windows))
     if engine.problem.flighted:
         span = min(span, _flight_span(clock, engine.frame.rules))
-    return int(min(max(_ROUND_SHARE * span / shards, 1), MOST_STRIDE))
+    requests = max(_ROUND_SHARE * span, min(1 + _SLOW_START * clock["requests"], shards))
+    each = float(requests / shards)
+    return Round(int(min(max(each, 1), MOST_STRIDE)), min(each, 1.0))
 
 
 def _job_span(clock: Record, overlooked: int) -> float:

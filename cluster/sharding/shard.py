@@ -46,6 +46,7 @@ class Shard:
         self.job_progress = JobProgress()
         self.waiting_at = math.inf
         self.unreported = 0  # requests
+        self._turn = 1.0 if shard == 0 else 0.0  # it may decide once this has reached 1
         self.dual_away = False
         self.live = False
         # Whether requests that the leases do not cover may wait for a dual that is away.
@@ -73,6 +74,11 @@ class Shard:
         """Whether the dual cannot confirm the revision that it follows before its next commit."""
         return self.committed_revision < self.revision
 
+    @property
+    def has_turn(self) -> bool:
+        """Whether to decide requests before the next exchange. At a job's start, not all do."""
+        return self._turn >= 1 or self.job_progress.turns == 1 or self.dual_away
+
     def resume(self, books: dict[int, Ints], memory: Memory, requests: int) -> None:
         """Start from committed counts, with no lease."""
         self.engine.ledger.load(books, memory)
@@ -87,6 +93,7 @@ class Shard:
             if holds:
                 self.engine.ledger.close_later(holds.take_booked())
         self.unreported += batch.size
+        self._turn = 0.0
         self._dirty = True
 
     def _decide_some(self, batch: Batch, choice: Ints, holds: Holds | None) -> int:
@@ -300,6 +307,7 @@ class Shard:
         if grant.broadcast:
             engine.policy.adopt(grant.broadcast)
             self.job_progress = grant.job_progress
+            self._turn += grant.job_progress.turns
             engine.calendar.job_now = grant.job_progress.now
 
 

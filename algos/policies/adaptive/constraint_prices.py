@@ -51,12 +51,7 @@ def step(state: State, frame: Frame) -> None:
     reach = state.scratch[1]
     out = state.scratch[2]
     elapsed = clock.requests / (clock.requests + ahead)
-    for at in range(len(rows)):
-        point[at] = _measure(state, frame, at, elapsed) / elapsed
-    slopes(terms, point, out)
-    for at, row in enumerate(rows):
-        out[at] = _lasting_slope(row, terms.row[at], out[at], elapsed)
-    _set_worths(state, out)
+    _survey_rows(state, frame, elapsed, point, out)
 
     for at, row in enumerate(rows):
         rate = _learning_rate(row, frame.loop[0].lag + requests - 1, min(clock.requests, ahead))
@@ -83,6 +78,17 @@ def spread(cells: Records, rows: Records, terms: Terms) -> None:
     for at, row in enumerate(rows):
         for entry in range(terms.row_start[at], terms.row_start[at + 1]):
             cells[terms.row_resource[entry]].extra += terms.row_weight[entry] * row.price
+
+
+@inline
+def _survey_rows(state: State, frame: Frame, elapsed: float, final: Floats, slope: Floats) -> None:
+    """Bring each row's scales up to date. Write the z that it heads for, and its slope there."""
+    for at in range(len(state.rows)):
+        final[at] = _measure(state, frame, at, elapsed) / elapsed
+    slopes(state.terms, final, slope)
+    for at, row in enumerate(state.rows):
+        slope[at] = _lasting_slope(row, state.terms.row[at], slope[at], elapsed)
+    _set_worths(state, slope)
 
 
 @inline

@@ -24,6 +24,7 @@ from shadowprice.algos.policies.adaptive.state import Cell, Floor, Job, State, T
 from shadowprice.algos.policies.adaptive.targets import SLACK, targets
 
 _LEARNING_RATE = 0.105  # of the price's scale for each use, times 1/√span: the usual schedule
+_FORESEEN = 0.1  # of the span, that a history adds to that root
 _WARM_UP_USES = 5.0  # fewer say less about a price than the model of rewards does
 _LEAST_CV = 0.1  # even offers that are all alike take a change of this share to turn their use
 _LEAST_USES = 0.3  # that the model of rewards takes a limit to have left
@@ -56,13 +57,22 @@ def _observe(state: State, frame: Frame, resource: int) -> None:
     track = state.tracks[resource]
     rule = frame.rules[resource]
     life = frame.life[resource]
-    # A restart can count lost requests twice, and so put `last` ahead of the clock.
-    track.age += max(frame.clock[0].requests - track.last, 0.0)
+    track.age += requests_in_flight(track, state.job[0], frame.clock[0], rule.start)
     moments.observe_offers(cell, track, state.job[0], state.rules[0])
     if rule.hold_seconds and life.closed > track.closed and state.rules[0].refunds:
         billing.observe_holds(track, life, cell.size * rule.resolution)
     if rule.per_user:
         audience.observe_blocked(cell, track)
+
+
+@inline
+def requests_in_flight(track: Track, job: Job, clock: Record, start: float) -> float:
+    """Those since the latest update. For a flight that began meanwhile, its share of that time."""
+    # A restart can count lost requests twice, and so put `last` ahead of the clock.
+    requests: float = max(clock.requests - track.last, 0.0)
+    if track.age == 0 and 0 < job.renewed_at < start <= clock.now:
+        requests *= (clock.now - start) / (clock.now - job.renewed_at)
+    return requests
 
 
 @inline
@@ -95,7 +105,7 @@ def _steer(state: State, frame: Frame, resource: int) -> None:
     if contested:
         dearest = floors.HARD_RISE * floors.hard_price(job.stake_mean, cell.size)
         cell.price = min(cell.price, dearest)
-    rate = learning_rate(track, gain, warm_up)
+    rate = learning_rate(track, gain, warm_up, job.trust)
     if rules.lag_damping:
         rate = damped(rate, lag, cell.squared_cv)
     if rule.asap and not feeds_floor:
@@ -137,9 +147,13 @@ def price_scale(
 
 
 @inline
-def learning_rate(track: Track, gain: float, warm_up: float) -> float:
-    """0.105 · gain · (2 − plan weight) / ((1 + 2 · warm-up) · √span), for each use."""
-    evidence = (1 + 2 * warm_up) * math.sqrt(track.span)
+def learning_rate(track: Track, gain: float, warm_up: float, trust: float) -> float:
+    """0.105 · gain · (2 − plan weight) / ((1 + 2 · warm-up) · √span + foreseen), for each use.
+
+    A trusted history has foreseen the uses to come, so a step comes nearer to re-solving's 1/span.
+    """
+    foreseen = _FORESEEN * trust * track.plan_weight * track.span
+    evidence = (1 + 2 * warm_up) * math.sqrt(track.span) + foreseen
     return _LEARNING_RATE * gain * (2 - track.plan_weight) / evidence
 
 

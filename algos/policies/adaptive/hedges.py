@@ -61,12 +61,6 @@ def lead(rules: Rules, flat: float, blind: float, must_choose: bool) -> float:
 
 
 @inline
-def reserve(left: float, size: float) -> float:
-    """A standard deviation of what is left, so that no request that must choose goes unserved."""
-    return min(math.sqrt(left * size), left / 2)
-
-
-@inline
 def early_finish(flat: float, horizon: float, ahead: float) -> float:
     """The share of the requests ahead to do without, in case the horizon is too long."""
     return min(_LONG_HORIZON * flat * horizon / (ahead + 1), 1.0)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats
+from shadowprice.algos.base.arrays import Floats, Ints, quotient
 from shadowprice.algos.core.ledger import spent
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.policies.adaptive.rules import Rules
@@ -15,36 +15,44 @@ _CANDIDATES = 24  # chances of winning that are tried, from 1 down to 1 / option
 
 
 def survey(state: State, job: Job, rules: Rules, frame: Frame) -> None:
-    """Set the job's `offer_rate`, `typical_target` and `rivalry`."""
-    clock = frame.clock[0]
-    requests = clock["requests"] - job.overlooked
-    every = math.ceil(len(state.cells) / _SURVEYED)
-    flights = frame.rules[::every]
-    flying = (flights["start"] <= clock["now"]) & (clock["now"] < flights["end"])
-    flying |= ~flights["flighted"]
-    if requests <= 0 or not job.uses or not flying.any():
+    """Set the job's `offer_rate`, `typical_target` and `rivalry`, and the opening markup."""
+    requests = frame.clock[0]["requests"] - job.overlooked
+    flying, share_flying = _flying(frame, len(state.cells))
+    if requests <= 0 or not job.uses or not len(flying):
         return
-    job.offer_rate = job.uses / requests / (flying.mean() * len(state.cells))
-    seen = flying & (state.cells["total"][::every] > 0)
-    cells = state.cells[::every][seen]
-    if not len(cells):
-        return
-    allowance = state.rates["allowance"][::every][seen]
-    targets = (cells["target"] / (1 + allowance)).clip(max=1)
-    books = frame.life[::every][seen]
+    job.offer_rate = job.uses / requests / (share_flying * len(state.cells))
+    seen = flying[state.cells["total"][flying] > 0]
+    books = frame.life[seen]
     usable = spent(books) < books["budget"]
     if not usable.any():
         return
+    cells = state.cells[seen]
+    targets = (cells["target"] / (1 + state.rates["allowance"][seen])).clip(max=1)
     job.typical_target = float(np.median(targets[usable]))
-    targets *= usable
+    if rules.opening_price:
+        markups = quotient(cells["price"].clip(0), cells["worth"])
+        state.opening["markup"] = np.median(markups[usable])
     if rules.rivalry:
-        rates = cells["total"] / cells["size"] / state.tracks["age"][::every][seen].clip(1)
-        rivals = min(job.options, job.uses) / requests
-        shares = rates / rates.sum()
-        chance = chance_of_winning(targets, shares, rivals)
-        passing = min(np.minimum(targets / chance, 1.0) @ shares, 1.0)
-        job.rivalry = math.log(chance)
-        job.contested = 1 - (1 - passing) ** max(rivals - 1, 0)
+        rates = cells["total"] / cells["size"] / state.tracks["age"][seen].clip(1)
+        options = min(job.options, job.uses) / requests
+        _set_rivalry(job, targets * usable, rates / rates.sum(), options)
+
+
+def _flying(frame: Frame, resources: int) -> tuple[Ints, float]:
+    """Those of the surveyed resources that are in flight, and their share."""
+    now = frame.clock[0]["now"]
+    every = math.ceil(resources / _SURVEYED)
+    flights = frame.rules[::every]
+    flying = ~flights["flighted"] | ((flights["start"] <= now) & (now < flights["end"]))
+    return np.flatnonzero(flying) * every, float(flying.mean())
+
+
+def _set_rivalry(job: Job, targets: Floats, shares: Floats, options: float) -> None:
+    """From each resource's target and its share of the offers, and the options of a request."""
+    chance = chance_of_winning(targets, shares, options)
+    passing = min(np.minimum(targets / chance, 1.0) @ shares, 1.0)
+    job.rivalry = math.log(chance)
+    job.contested = 1 - (1 - passing) ** max(options - 1, 0)
 
 
 def chance_of_winning(targets: Floats, shares: Floats, options: float) -> float:

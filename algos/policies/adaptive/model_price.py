@@ -11,7 +11,7 @@ import math
 
 from shadowprice.algos.base.jit import inline
 from shadowprice.algos.policies.adaptive.rules import Rules
-from shadowprice.algos.policies.adaptive.state import Cell, Job, Track
+from shadowprice.algos.policies.adaptive.state import Cell, Job, Opening, Track
 
 _LEAST_TARGET = 4e-6  # keeps the price of a spent limit finite
 _LEAST_POOL = 20.0  # resources. With fewer, each one's errors move the correction as if among these
@@ -45,6 +45,12 @@ def model_price(cell: Cell, job: Job, worth: float, scarcity: float) -> float:
     x = max(scarcity + job.rivalry + job.correction, 0.0)
     cv = math.sqrt(cell.squared_cv)
     return worth * ((1 - cv) * min(x, 1.0) * (1 - job.contested) + cv * x)
+
+
+@inline
+def opening_price(cell: Cell, opening: Opening) -> float:
+    """The typical markup on a resource's offers so far. Were it free, it would win them all."""
+    return opening.markup * cell.earned / cell.offered
 
 
 @inline

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Records
+from shadowprice.algos.base.arrays import Floats, Record, Records
+from shadowprice.algos.base.attributes import attributes
+from shadowprice.algos.core.clock import HOUR
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED
 from shadowprice.algos.policies.adaptive import billing, market, schedule, traffic
-from shadowprice.algos.policies.adaptive.rules import Rules
+from shadowprice.algos.policies.adaptive.rules import Rules, rules_of
 from shadowprice.algos.policies.adaptive.state import Job, State
 
 
@@ -69,7 +71,7 @@ class Outlook(NamedTuple):
 def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Outlook | None:
     """Renew the forecast, and say when that is next due. Give an outlook if a plan is wanted."""
     clock = frame.clock[0]
-    rules = state.rules.view(np.recarray)[0]
+    rules = rules_of(state.rules)
     requests = float(clock["requests"])
     seen = learned_from = requests - job.overlooked
     if math.isfinite(clock["now"]):
@@ -77,42 +79,70 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
     if problem.flighted:
         _start_ages(state, job, frame)
     market.survey(state, job, rules, frame)
-    timeline = _timeline(problem, state, job, requests)
-    end = _end(problem, timeline, requests)
-    entries_per_request = 1 + job.uses / max(seen, 1)
-    capacity = schedule.sample_capacity(len(state.cells))
-    job.unplanned = not rules.plans or (
-        not timeline.by_time and schedule.is_left_to_descent(problem, entries_per_request)
+    timeline = _timeline(problem, state, job, clock)
+    if job.planned_at < clock["untimed"] and abs(clock["first"] - job.planned_time) > HOUR:
+        job.gap = 0  # the job did not begin when its first plan took it to
+    progress = _Progress(
+        requests=requests,
+        seen=seen,
+        learned_from=learned_from,
+        entries_per_request=1 + job.uses / max(seen, 1),
+        end=_end(problem, timeline, requests),
     )
-
-    forecast_known = timeline.counts[-1] > 0 and len(frame.windows) == len(problem.periods)
-    if requests >= job.due_requests or learned_from < seen:
-        ahead = float(timeline.until(end)) if end < math.inf else math.inf
-        sample_requests = 0.0 if job.unplanned else capacity / entries_per_request
-        gap = schedule.renewal_gap(seen, ahead, sample_requests)
-        basis = learned_from if timeline.by_time else seen
-        due = requests + min(
-            gap, schedule.longest_gap(basis, bool(problem.history and timeline.counts[-1]))
-        )
-        job.due_requests = due if requests >= job.due_requests else min(due, job.due_requests)
+    too_long = schedule.is_left_to_descent(problem, progress.entries_per_request)
+    job.unplanned = not rules.plans or (too_long and not timeline.by_time)
+    _set_due_requests(problem, job, timeline, progress)
     job.due_time = math.inf
-    if not forecast_known:
+    if not timeline.counts[-1] > 0 or len(frame.windows) < len(problem.periods):
         return None
     if timeline.by_time:
         job.due_time = schedule.next_turn(problem, frame, job, timeline.times, timeline.counts)
-    if job.unplanned or (seen < schedule.LEAST_SAMPLED and not problem.history):
+    soon = _next_plan(problem, job, timeline, progress)
+    return None if soon is None else _outlook(problem, state, frame, timeline, soon, progress.end)
+
+
+class _Progress(NamedTuple):
+    """How far a job has come."""
+
+    requests: float
+    seen: float  # those of them whose statistics were not lost
+    learned_from: float  # and those that the forecast rests on
+    entries_per_request: float
+    end: float  # on its timeline
+
+
+def _set_due_requests(
+    problem: ProblemSpec, job: Job, timeline: Timeline, progress: _Progress
+) -> None:
+    """Set the count at which to renew. One that is not yet reached can only be brought forward."""
+    reached = progress.requests >= job.due_requests
+    if not reached and progress.learned_from == progress.seen:
+        return
+    ahead = float(timeline.until(progress.end)) if progress.end < math.inf else math.inf
+    room = 0 if job.unplanned else schedule.sample_capacity(len(problem.resources))
+    gap = schedule.renewal_gap(progress.seen, ahead, room / progress.entries_per_request)
+    basis = progress.learned_from if timeline.by_time else progress.seen
+    foretold = bool(problem.history) and (job.counting > 0 or not timeline.by_time)
+    due = progress.requests + min(gap, schedule.longest_gap(basis, foretold))
+    job.due_requests = due if reached else min(due, job.due_requests)
+
+
+def _next_plan(
+    problem: ProblemSpec, job: Job, timeline: Timeline, progress: _Progress
+) -> float | None:
+    """When the plan after this one will be made, or None if none is to be made now."""
+    if job.unplanned or (progress.seen < schedule.LEAST_SAMPLED and not problem.history):
         job.gap = 0
         return None
-
-    planned_entries = (1 - job.trust) * min(seen * entries_per_request, capacity)
+    room = schedule.sample_capacity(len(problem.resources))
+    entries = (1 - job.trust) * min(progress.seen * progress.entries_per_request, room)
     if problem.history and job.trust:
-        planned_entries += _history_ahead(problem, timeline, end)
-    least_gap = schedule.least_plan_gap(planned_entries, entries_per_request)
-    if job.gap and 0 <= requests - job.planned_at < least_gap:
+        entries += _history_ahead(problem, timeline, progress.end)
+    least_gap = schedule.least_plan_gap(entries, progress.entries_per_request)
+    if job.gap and 0 <= progress.requests - job.planned_at < least_gap:
         return None
-    renewal = min(float(timeline.after(job.due_requests - requests)), job.due_time)
-    soon = max(renewal, float(timeline.after(least_gap)))
-    return _outlook(problem, state, frame, timeline, soon, end)
+    renewal = min(float(timeline.after(job.due_requests - progress.requests)), job.due_time)
+    return max(renewal, float(timeline.after(least_gap)))
 
 
 def _start_ages(state: State, job: Job, frame: Frame) -> None:
@@ -123,8 +153,14 @@ def _start_ages(state: State, job: Job, frame: Frame) -> None:
     job.renewed_at = clock["now"]
 
 
-def _timeline(problem: ProblemSpec, state: State, job: Job, requests: float) -> Timeline:
-    """A job that has no deadline in time goes by time too, once its cycle is known."""
+def _timeline(problem: ProblemSpec, state: State, job: Job, clock: Record) -> Timeline:
+    """A job that has no deadline in time goes by time too, once its cycle is known.
+
+    Until its requests have shown the time, one with a history is taken to be at its start.
+    """
+    requests = float(clock["requests"])
+    if math.isinf(clock["now"]) and problem.history_by_time and math.isfinite(problem.start):
+        return Timeline(*traffic.from_the_start(problem), True)
     cycle_known = job.counting > 0 and not job.unseen
     if problem.dated or (cycle_known and not problem.history):
         return Timeline(state.curve["time"].copy(), state.curve["requests"].copy(), True)
@@ -161,12 +197,12 @@ def _outlook(
     return Outlook(
         timeline=timeline,
         soon=soon,
-        first=float(clock["first"]),
+        first=float(clock["first"]) if math.isfinite(clock["first"]) else timeline.now,
         requests=float(clock["requests"]),
         allowances=_allowances(problem, state, frame, soon, end),
         spent=billing.billed(tracks, frame.life) / frame.rules["resolution"],
-        job=state.job.copy().view(np.recarray)[0],
-        rules=state.rules.view(np.recarray)[0],
+        job=attributes(state.job.copy()),
+        rules=rules_of(state.rules),
         cells=cells,
         tracks=tracks,
         rows=state.rows.copy(),

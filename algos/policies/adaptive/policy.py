@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from shadowprice.algos.base.arrays import Floats, Ints, aligned, grown
+from shadowprice.algos.base.attributes import attributes
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.jit import inline, kernel
 from shadowprice.algos.core.loop import Frame, run
@@ -33,10 +34,20 @@ from shadowprice.algos.policies.adaptive import (
 from shadowprice.algos.policies.adaptive.blending import take_up
 from shadowprice.algos.policies.adaptive.floors import floors_of
 from shadowprice.algos.policies.adaptive.migration import migrated
+from shadowprice.algos.policies.adaptive.model_price import opening_price
 from shadowprice.algos.policies.adaptive.outlook import Outlook, look_ahead
 from shadowprice.algos.policies.adaptive.planning import plan
 from shadowprice.algos.policies.adaptive.rules import parse_rules
-from shadowprice.algos.policies.adaptive.state import Cell, Demand, Hour, Job, Row, State, Track
+from shadowprice.algos.policies.adaptive.state import (
+    Cell,
+    Demand,
+    Hour,
+    Job,
+    Opening,
+    Row,
+    State,
+    Track,
+)
 
 _RATE = np.dtype(
     [("soon", "f8"), ("until", "f8", 1 + len(PERIODS)), ("age", "f8"), ("allowance", "f8")]
@@ -65,9 +76,12 @@ def _offer(state: State, frame: Frame, resource: int, amount: float, reward: flo
     cell.price = max(price - cell.decay * amount, cell.lowest)
     if rarely(len(frame.users.limits) > 0):
         audience.check_offer(state, frame, resource, amount)
-    if rarely(cell.offered > cell.due) and not frame.loop[0].is_shard:
-        descent.update(state, frame, resource)
-        price = cell.price
+    if rarely(cell.offered > cell.due):
+        if not frame.loop[0].is_shard:
+            descent.update(state, frame, resource)
+            price = cell.price
+        elif cell.decay == 0 and price == 0 and not frame.rules[resource].asap:
+            price = opening_price(cell, state.opening[0])
     return float(price + cell.extra)
 
 
@@ -124,7 +138,8 @@ class Adaptive(Policy):
     LOOP = staticmethod(_decide)
     OPTIONS = ("without",)
     BY_RESOURCE = ("cells", "tracks", "rates", "demands")
-    TABLES = (*BY_RESOURCE, "rows", "job", "hours", "curve")
+    TABLES = (*BY_RESOURCE, "rows", "job", "opening", "hours", "curve")
+    SHARED = ("opening",)
     STATISTICS = ("offered", "squares", "earned", "used", "blocked")
     BROADCAST = ("price", "lowest", "extra", "decay", "step")
     PATIENCE = 0.025
@@ -146,6 +161,7 @@ class Adaptive(Policy):
             demands=demands.reshape(-1, len(PERIODS)),
             rows=records(terms.size, *Row.__annotations__),
             job=records(1, *Job.__annotations__),
+            opening=records(1, *Opening.__annotations__),
             hours=records(volume.HOURS, *Hour.__annotations__),
             curve=records(volume.KNOTS, "time", "requests"),
             floors=floors_of(problem),
@@ -154,7 +170,7 @@ class Adaptive(Policy):
             terms=terms,
             scratch=np.zeros((3, terms.size)),
         )
-        self.job: Job = self.state.job.view(np.recarray)[0]
+        self.job: Job = attributes(self.state.job)
         self.job.trust = 1.0 if problem.history else 0.0
         self.job.volume = 1.0
 
@@ -206,7 +222,8 @@ class Adaptive(Policy):
 
     def offers(self, frame: Frame) -> Offers:
         cells = self.state.cells
-        return Offers(cells["total"] + cells["offered"])
+        added_at = self.state.tracks["added_at"]
+        return Offers(cells["total"] + cells["offered"], np.where(added_at != 0, added_at, -np.inf))
 
     def edited(self, frame: Frame, resources: Ints) -> None:
         cells = self.state.cells

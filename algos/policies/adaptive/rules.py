@@ -4,6 +4,8 @@ The policy `adaptive:without=gain+front_loading` lacks those two. `benchmarks.ab
 """
 
 from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import cast
 
 import numpy as np
 
@@ -38,7 +40,6 @@ class Rules:
     front_loading: bool
     unseen_hours: bool
     early_finish: bool
-    reserve: bool
     expiring_first: bool
     user_caps: bool
     refunds: bool
@@ -48,6 +49,7 @@ class Rules:
     pooled_correction: bool
     pooled_worth: bool
     gain: bool
+    opening_price: bool
     lag_damping: bool
     late_joiners: bool
 
@@ -63,3 +65,8 @@ def parse_rules(options: Mapping[str, str]) -> Records:
             raise validation.unknown("policy adaptive", "rule", name, NAMES)
         rules[name] = False
     return rules
+
+
+def rules_of(flags: Records) -> Rules:
+    """What `parse_rules` gave, for Python code to read."""
+    return cast(Rules, SimpleNamespace(**dict(zip(NAMES, flags.item(), strict=True))))

@@ -22,7 +22,7 @@ _MANY_SAMPLES = 20.0  # once the descent has seen so many samples' worth, a plan
 _HOURLY_GAP = 100.0  # requests before a new hour earns a renewal of its own
 LEAST_SAMPLED = 8  # requests, for a plan without a history
 _FREE_ENTRIES = 100_000  # a plan on so few is made at every renewal
-_PLANNED_PER_DECIDED = 6.0  # entries, for larger ones
+_PLANNED_PER_DECIDED = 3.0  # entries, for larger ones
 
 
 def sample_capacity(resources: int) -> int:

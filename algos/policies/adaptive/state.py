@@ -132,6 +132,12 @@ class Job:
     unplanned: float  # 1 in a run that is left to the descent
 
 
+class Opening:
+    """What shards go by for a resource that the dual has yet to price."""
+
+    markup: float  # the price over the worth, of the median resource in flight
+
+
 class Hour:
     """One of the latest hours."""
 
@@ -154,6 +160,7 @@ class State(NamedTuple):
     demands: Records  # by resource and period; empty in a job without caps
     rows: Records
     job: Records
+    opening: Records
     hours: Records  # as a ring
     curve: Records  # the `requests` expected before each of some times
     # The rest follows from the problem.

@@ -101,8 +101,6 @@ def budget_pace(state: State, frame: Frame, resource: int, course: Course) -> Pa
     left = left_of(state.tracks[resource], life.budget, life) / frame.rules[resource].resolution
     offers = expected_offers(state, frame.clock[0], resource, 0, -math.inf, course.ahead)
     span = _span(cell, course.done, left, offers)
-    if frame.loop[0].must_choose and rules.reserve:
-        left -= hedges.reserve(left, cell.size)
     if math.isinf(course.end) and rules.early_finish:
         offers *= 1 - hedges.early_finish(course.flat, frame.clock[0].horizon, course.ahead)
     return Pace(min(left * course.lead / (offers + cell.size), SLACK), span, offers)
@@ -163,10 +161,12 @@ def expected_offers(
 ) -> float:
     """The amount to be offered in so many requests: by the plan, or else at the rate so far."""
     job = state.job[0]
-    if not (job.gap and state.rates[resource].until[limit]):
+    rate = state.rates[resource]
+    # Without a history, the rate so far is the better one once it rests on twice as much.
+    outdated = not job.trust and state.tracks[resource].age > 2 * rate.age
+    if outdated or not (job.gap and rate.until[limit]):
         return requests * offer_rate(state, resource)
     # The plan's rate counted from when it was made. What has come since was at its `soon` rate.
-    rate = state.rates[resource]
     since = 0.0
     if opened <= job.planned_time:
         since = min(max(state.tracks[resource].age - rate.age, 0.0), job.gap)

@@ -19,7 +19,9 @@ _RECENT_HOURS = 3.0  # how today is going is judged on so long, which evens out 
 _RECENT_PRIOR = 20.0  # requests that count as having come as usual
 _LASTING_HOURS = 12.0  # a busy or quiet spell is expected to fade over so long
 _LONGEST_CLOSURE_S = 3 * DAY  # a longer silence than a weekend is no part of a cycle
-_TRIAL_REQUESTS = 20.0  # so few before a silence were a test, and the job had not begun
+# What came before a silence may have been a test, if it was this few requests or this brief.
+_TRIAL_REQUESTS = 50.0
+_TRIAL_SHARE = 0.05  # of the silence
 _LEAST_AFTER_TRIAL = 5.0  # requests, to tell that from traffic that is always sparse
 _OUTAGE = 20.0  # times fewer requests than like hours had
 
@@ -53,6 +55,16 @@ def renew_forecast(
     state.curve["time"] = times
     state.curve["requests"] = np.append(0, np.cumsum(coming))
     return float(days.requests.sum())
+
+
+def from_the_start(problem: ProblemSpec) -> tuple[Floats, Floats]:
+    """Times from the job's start on, and its history's requests before each: a first forecast."""
+    assert problem.history
+    ends = np.append(problem.column("end"), problem.end)
+    last = ends.max(where=np.isfinite(ends), initial=problem.start)
+    times = _knots(problem.start, problem.start + HOUR, last)
+    counts = problem.history.requests_before(times)
+    return times, counts - counts[0]
 
 
 def recent_ratio(requests: Floats, usual: Floats) -> float:
@@ -93,9 +105,10 @@ def _judge_silence(hours: Records, job: Job, now: float) -> None:
     seconds = job.silence_end - job.silence_start
     before = days.requests[begins <= job.silence_start].sum()
     after = days.requests.sum() - before
-    if before < _TRIAL_REQUESTS and after < _LEAST_AFTER_TRIAL:
+    slight = before < _TRIAL_REQUESTS or job.silence_start - job.since < _TRIAL_SHARE * seconds
+    if slight and after < _LEAST_AFTER_TRIAL:
         return
-    if is_trial(before, seconds, after, now - job.silence_end):
+    if slight and was_idle(seconds, after, now - job.silence_end):
         job.since = max(job.since, job.silence_end)
     elif seconds > _LONGEST_CLOSURE_S or is_outage(days, silent):
         at = days.hour % HOURS
@@ -104,9 +117,9 @@ def _judge_silence(hours: Records, job: Job, now: float) -> None:
     job.silence_start = job.silence_end = 0.0
 
 
-def is_trial(before: float, silence_s: float, after: float, since_s: float) -> bool:
-    """Whether a few requests were a test: at the rate since, the silence would have had many."""
-    return before < _TRIAL_REQUESTS and (after - 1) * silence_s > _OUTAGE * since_s
+def was_idle(silence_s: float, after: float, since_s: float) -> bool:
+    """Whether a silence would have had many requests, at the rate of those after it."""
+    return (after - 1) * silence_s > _OUTAGE * since_s
 
 
 def is_outage(days: Days, silent: Floats) -> bool:
