@@ -19,7 +19,7 @@ from shadowprice.algos.runtime.processor import Applied
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.messages.answers import decision, obstacle, settlement, window_labels
 from shadowprice.stream.messages.batch_builder import BatchBuilder
-from shadowprice.stream.messages.json import Message, to_batch, to_settlements, user_of
+from shadowprice.stream.messages.json import Message, to_batch, to_settlements, user_of, users_of
 from shadowprice.stream.messages.types import Decision, Explanation, Settlement
 
 log = logging.getLogger(__name__)
@@ -53,17 +53,48 @@ class Dispatcher:
             processor.sample(self._builder.take(but_last=True))
             choice, _ = processor.play(timeline, lambda: [str(message.id)])
             option = choice.item()
-        position = option - batch.option_start.item(0) if option >= 0 else option
-        answer: Any = decision(message, position)
-        if len(timeline.clamped):
-            time = answer["time"] = batch.time.item()
-        if option == NO_BUDGET:
-            answer |= obstacle(problem, engine.frame.refusals.item(0), time)
-        elif problem.has_caps and option >= 0:
-            answer |= window_labels(problem, time)
+        refusal = engine.frame.refusals.item(0) if option == NO_BUDGET else None
+        answer = self._answer(message, timeline, 0, option, refusal)
         if message.explain:
             answer["explanation"] = processor.explain_latest(batch, option, _option_ids(message))
         return answer  # type: ignore[no-any-return]
+
+    def decide_all(self, messages: Sequence[Message], wall: float) -> list[Decision]:
+        """`decide`, for several requests at once. None of them may ask to be explained."""
+        processor = self.processor
+        problem = processor.problem
+        batch = to_batch(messages, problem.index)
+        if problem.timed:
+            batch.time[np.isnan(batch.time)] = wall
+        if problem.has_user_caps:
+            batch = batch._replace(user=users_of(messages))
+        self.flush()
+        ids = [f"{message.id}" for message in messages]
+        timeline = processor.read_times(batch, lambda: ids, wall)
+        engine = processor.decider.engine
+        engine.want_refusals(batch.size)
+        choice, _ = processor.play(timeline, lambda: ids)
+        refusals = iter(engine.refusals(batch.size).tolist())
+        engine.want_refusals(0)
+        return [
+            self._answer(message, timeline, at, x, next(refusals) if x == NO_BUDGET else None)
+            for at, (message, x) in enumerate(zip(messages, choice.tolist(), strict=True))
+        ]
+
+    def _answer(
+        self, message: Message, timeline: Timeline, at: int, option: int, refusal: Any
+    ) -> Any:
+        """The decision on a timeline's request, with what was in its way if it has `no_budget`."""
+        problem = self.processor.problem
+        batch = timeline.batch
+        answer = decision(message, option - batch.option_start.item(at) if option >= 0 else option)
+        if len(timeline.clamped) and at in timeline.clamped:
+            answer["time"] = batch.time.item(at)
+        if refusal:
+            answer |= obstacle(problem, refusal, batch.time.item(at))
+        elif problem.has_caps and option >= 0:
+            answer |= window_labels(problem, batch.time.item(at))
+        return answer
 
     def decide_batch(self, requests: NamedBatch, wall: float) -> Ints:
         """Each request's option, or its reason."""

@@ -72,6 +72,7 @@ class Holds:
         self._tracked = tracked
         self._events = NO_SETTLEMENTS
         self._taken = 0  # closes
+        self._messages = 0  # since `committed`
         self._clear()
 
     def _clear(self) -> None:
@@ -115,7 +116,8 @@ class Holds:
         ids: Sequence[str] | Texts = (),
     ) -> None:
         """Put these events in play, and the requests that have these ids."""
-        if not self._tracked:
+        self._messages += len(ids) + events.size + 1
+        if not self._tracked and self._messages > _LEAST_ROOM:
             self.committed()
         self._batch_counts.fill(0)
         self.head["credible"] = credible
@@ -203,6 +205,7 @@ class Holds:
     def committed(self) -> None:
         """The changes so far are stored. Now and then, drop the rows that are of no more use."""
         self.head["journaled"] = 0
+        self._messages = 0
         if self._rows_used() > _MOST_GROWTH * self._swept_rows + _LEAST_WASTE:
             self._start_from(self.rows())
 

@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.core.hold_table import Status
 from shadowprice.algos.core.settlement import EXPIRED, Outcomes
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.runtime.local_processor import LocalProcessor
@@ -22,6 +23,8 @@ from shadowprice.stream.messages.answers import settlement
 from shadowprice.stream.messages.json import Message, Option, require_sound_user
 from shadowprice.stream.messages.retries import check_retry
 from shadowprice.stream.messages.types import Ack, Decision, Settlement
+
+_LEAST_BATCH = 4  # requests. Fewer are quicker one by one
 
 
 class State:
@@ -88,14 +91,37 @@ class State:
         """Each decision as JSON. A retry gets the one that it got before, if that still stands."""
         self.expire(now)
         self._check(requests)
+        if self._are_fresh(requests):
+            return self._decide_together(requests, now)
         answers = []
         for request in requests:
-            answer = self.window.answers.get(name := f"{request.id}")
+            answer = self.window.answers.get(f"{request.id}")
             if answer is None:
-                answer = self._decide(name, request, now)
+                answer = self._keep(request, self.dispatcher.decide(request, now), now)
             else:
                 self.retries += 1
             answers.append(answer)
+        return answers
+
+    def _are_fresh(self, requests: Sequence[Message]) -> bool:
+        """Whether they are worth a batch, and none needs to know what came of an earlier one."""
+        if len(requests) < _LEAST_BATCH or any(request.explain for request in requests):
+            return False
+        names = [f"{request.id}" for request in requests]
+        if len(set(names)) < len(names) or not self.window.answers.keys().isdisjoint(names):
+            return False
+        processor = self.processor
+        return not processor.problem.has_holds or Status.OPEN not in processor.holds.statuses(names)
+
+    def _decide_together(self, requests: Sequence[Message], now: float) -> list[bytes]:
+        """Expiries are noted last, since one may be that of a hold that these have opened."""
+        ended: list[Outcomes] = []
+        self.processor.on_outcomes = ended.append
+        decisions = self.dispatcher.decide_all(requests, now)
+        self.processor.on_outcomes = self._note_outcomes
+        answers = [self._keep(*each, now) for each in zip(requests, decisions, strict=True)]
+        for outcomes in ended:
+            self._note_outcomes(outcomes)
         return answers
 
     def _check(self, requests: Sequence[Message]) -> None:
@@ -114,12 +140,12 @@ class State:
             except InputError as error:
                 raise InputError(f"request {request.id!r}: {error}") from None
 
-    def _decide(self, name: str, request: Message, now: float) -> bytes:
-        decision = self.dispatcher.decide(request, now)
+    def _keep(self, request: Message, decision: Decision, now: float) -> bytes:
+        """Remember a decision for retries and for the journal, and give it as JSON."""
         answer = kept = encode(decision)
         if decision.pop("explanation", None) is not None:
             kept = encode(decision)
-        self.window.add(name, kept)
+        self.window.add(f"{request.id}", kept)
         # A user is stored only where a count may depend on it.
         counted = "use" in decision and self.processor.problem.has_user_caps
         bare = Message(request.id, [], time=request.time, user=request.user if counted else None)

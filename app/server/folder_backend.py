@@ -14,6 +14,7 @@ from shadowprice.durable.facts import encode
 from shadowprice.durable.state import State
 from shadowprice.durable.store import Store
 from shadowprice.server.backend import Overview
+from shadowprice.server.gathering import Gathering
 from shadowprice.stream.messages.json import Message
 from shadowprice.stream.messages.types import Ack, Explanation
 
@@ -26,6 +27,8 @@ class FolderBackend:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._awaited: tuple[Future[None], asyncio.Future[None]] | None = None
+        self._decisions = Gathering(State.decide, self._change)
+        self._settlements = Gathering(State.settle, self._change)
 
     @property
     def zone(self) -> tzinfo:
@@ -49,11 +52,10 @@ class FolderBackend:
         return Overview(view, status, retries, [commits])
 
     async def decide(self, requests: Sequence[Message]) -> list[bytes]:
-        return await self._change(lambda state, now: state.decide(requests, now))
+        return await self._decisions.answers(requests)
 
     async def settle(self, events: Sequence[Message]) -> list[bytes]:
-        records = await self._change(lambda state, now: state.settle(events, now))
-        return [encode(record) for record in records]
+        return [encode(record) for record in await self._settlements.answers(events)]
 
     async def edit(self, edit: Edit) -> Ack:
         return await self._change(lambda state, now: state.edit(edit, now))

@@ -14,12 +14,13 @@ import numpy as np
 import pyarrow as pa
 
 from shadowprice.algos.base import validation
+from shadowprice.algos.base.arrays import Ints
 from shadowprice.algos.base.batch import MAX_OPTIONS, UNKNOWN, Batch, offsets
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.base.native import MAX_NESTING, native
 from shadowprice.algos.base.validation import EARLIEST, LATEST
 from shadowprice.algos.core.settlement import NO_SETTLEMENTS, Settlements
-from shadowprice.stream.base.digests import digest
+from shadowprice.stream.base.digests import digest, digests_of
 from shadowprice.stream.base.named_batch import (
     MAX_MESSAGE_BYTES,
     MAX_NUMBER,
@@ -207,6 +208,14 @@ def user_of(message: Message, capped: bool) -> int:
     if capped:
         require_sound_user(message)
     return digest(None if message.user is False else message.user)
+
+
+def users_of(requests: Sequence[Any]) -> Ints:
+    """A batch's `user`, for checked requests or the heads of those."""
+    users = [request.user for request in requests]
+    if users.count(None) == len(users):
+        return np.zeros(0, np.int64)
+    return digests_of(["" if user is None or user is False else f"{user}" for user in users])
 
 
 def to_requests(messages: Sequence[Message], index: Mapping[str, int]) -> NamedBatch:

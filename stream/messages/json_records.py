@@ -14,7 +14,6 @@ from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.base.validation import EARLIEST, LATEST
 from shadowprice.algos.core.settlement import Settlements
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.stream.base.digests import digests_of
 from shadowprice.stream.kafka.topics import ConsumerRecord
 from shadowprice.stream.messages import sizes
 from shadowprice.stream.messages.framing import cause_of, payload, unframed
@@ -24,11 +23,11 @@ from shadowprice.stream.messages.json import (
     require_sound_user,
     to_batch,
     to_settlements,
+    users_of,
 )
 from shadowprice.stream.messages.scan import Head, Scan, scan
 
 _encode = msgspec.json.Encoder().encode
-_NO_USERS = np.zeros(0, np.int64)
 
 
 class JsonRecords(NamedTuple):
@@ -77,7 +76,7 @@ def read_records(
     explain[[row for row, message in others.items() if message.explain]] = True
     return JsonRecords(
         request_rows=rows.tolist(),
-        batch=batch._replace(time=times[rows], user=_users(listed)),
+        batch=batch._replace(time=times[rows], user=users_of(listed)),
         ids=[request.id for request in listed],
         options=options,
         explain=explain[rows],
@@ -145,10 +144,3 @@ def _options(
     order[np.searchsorted(rows, list(others))] = batch.size + np.arange(len(others))
     batch = concatenate([batch, to_batch(messages, problem.index)])
     return batch.take(order), options.take(batch.options_of(order))
-
-
-def _users(requests: Sequence[Head | Message]) -> Ints:
-    users = [request.user for request in requests]
-    if users.count(None) == len(users):
-        return _NO_USERS
-    return digests_of(["" if user is None or user is False else f"{user}" for user in users])
