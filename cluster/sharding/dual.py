@@ -265,10 +265,10 @@ class Dual:
         problem = self._revisions.problem
         size = len(problem.resources)
         changed = edition.positions(problem)
-        old = changed[changed < len(before.resources)]
         self._work = None
         self._loose = grown(self._loose, size)
-        self._loose[old] |= np.transpose([np.isinf(before.column(x.key)[old]) for x in PERIODS])
+        for at in changed[changed < len(before.resources)].tolist():
+            self._loose[at] |= [getattr(before.resources[at], x.key) == math.inf for x in PERIODS]
         self.engine.revise(problem, edition)
         self._priced_at = grown(self._priced_at, size)
         for leases in self._leases.values():
