@@ -1,7 +1,6 @@
 """What one call costs as a job grows: edits, adjustments, removals and late requests."""
 
 import logging
-import pickle
 import time
 from collections.abc import Callable, Iterator
 from statistics import median
@@ -64,8 +63,6 @@ def _in_a_job(size: int) -> dict[str, float]:
     edit = _cpu_ms(lambda at: job.edit(f"e{at}", resource=f"c{at}", budget=2e6))
     adjustment = _cpu_ms(lambda at: job.edit(f"a{at}", resource=f"c{at}", adjust=1))
     removal = _cpu_ms(lambda at: job.edit(f"r{at}", resource=f"c{size + at}", remove=True))
-    revisions = job.coordinator.revisions
-    print("bytes", len(pickle.dumps(revisions.since(revisions.revision - 1))), idle)
     return {
         "An edit in a job": edit - idle,
         "An adjustment in a job": adjustment - idle,

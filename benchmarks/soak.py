@@ -1,4 +1,4 @@
-"""Leave a job idle, then under a light load, and show its memory, its state's size and its CPU."""
+"""Leave a job idle, then feed it the real job's traffic, and show its memory, state and CPU."""
 
 import argparse
 import contextlib
@@ -9,10 +9,12 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.measuring import OPTIONS, RESOURCES
 from shadowprice.stream.kafka.local_broker import LocalBroker
 from tests.jobs import Job, Run, Traffic
 
-RATE = 1000
+RATE = 2000
+_LOOKS = 10
 # Each phase first gets this long to fill its buffers.
 _SETTLE_S = 15
 
@@ -40,10 +42,10 @@ def phase(title: str, run: Run, state: Path, seconds: float) -> None:
     """Watch the run for so long, and print what changed."""
     time.sleep(_SETTLE_S)
     before, sizes = cpu_s(run), [sizes_mb(run, state)]
-    for _ in range(2):
-        time.sleep(seconds / 2)
+    for _ in range(_LOOKS):
+        time.sleep(seconds / _LOOKS)
         sizes.append(sizes_mb(run, state))
-    print(f"{title}: {(cpu_s(run) - before) / seconds:.1%} of a core; MB at start, middle and end")
+    print(f"{title}: {(cpu_s(run) - before) / seconds:.1%} of a core; MB at each tenth of it")
     for name in sizes[0]:
         print(f"  {name:12}", *(f"{each[name]:7.1f}" for each in sizes), flush=True)
 
@@ -51,16 +53,20 @@ def phase(title: str, run: Run, state: Path, seconds: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=10, help="of each phase")
-    seconds, traffic = 60 * parser.parse_args().minutes, Traffic(RATE)
+    parser.add_argument("--no-idle", action="store_true", help="leave the first phase out")
+    options = parser.parse_args()
+    seconds = 60 * options.minutes
+    traffic = Traffic(RATE, RESOURCES, OPTIONS)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
         tempfile.TemporaryDirectory(prefix="soak-") as folder,
         LocalBroker(Path(folder, "kafka"), require_apache=True) as broker,
         Job(broker.bootstrap, Path(folder)) as job,
     ):
-        run = job.run(traffic.problem(Path(folder), seconds + _SETTLE_S)).ready()
+        run = job.run(traffic.problem(Path(folder), 3 * seconds)).ready()
         state = broker.data / "kafka" / f"{job.store.topics.state}-0"
-        phase("idle", run, state, seconds)
+        if not options.no_idle:
+            phase("idle", run, state, seconds)
         with traffic.flowing(job):
             phase(f"{RATE:,} requests a second", run, state, seconds)
         print(f"actors replaced: {run.log.count('will be replaced')}")

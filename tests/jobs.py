@@ -29,7 +29,6 @@ T = TypeVar("T")
 COMMAND = (sys.executable, "-m", "shadowprice")
 # A first run has to compile.
 PATIENCE_S = 300.0
-_CAMPAIGNS = 50
 _USERS = 20_000
 
 
@@ -180,8 +179,8 @@ class Job:
 class Traffic:
     """The real job's messages at a steady rate, which go on after an outage of the broker."""
 
-    def __init__(self, rate: int) -> None:
-        self._traffic = RealTraffic(rate, _CAMPAIGNS, options=3, users=_USERS)
+    def __init__(self, rate: int, campaigns: int = 50, options: int = 3) -> None:
+        self._traffic = RealTraffic(rate, campaigns, options, _USERS)
 
     def problem(self, folder: Path, seconds: float) -> Path:
         """Write a problem whose budgets are meant to last so long, from now."""
