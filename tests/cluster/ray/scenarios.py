@@ -48,6 +48,24 @@ class Stream:
         return audit["reward"]
 
 
+class HeldStream(Stream):
+    """The same with holds. Of each part, half are then settled and a tenth voided."""
+
+    def __init__(self, job):
+        super().__init__(job)
+        held = {name: f"{budget}, hold_seconds = 100000" for name, budget in self.budgets.items()}
+        self.problem = write_problem(job, f"horizon = {REQUESTS}", held)
+
+    def send(self, count=2000):
+        first = self._sent
+        super().send(count)
+        with Sender(self._job.store.connection) as sender:
+            for at in range(first, self._sent):
+                if at % 2 or at % 10 == 0:
+                    event = json.dumps({"settle" if at % 2 else "void": f"q{at}"}).encode()
+                    sender.send(Outgoing(self._job.store.topics.requests, None, b"q%d" % at, event))
+
+
 def write_problem(job, settings, budgets):
     path = job.folder / f"{job.name}.toml"
     lines = (f"{name} = {{ budget = {budget} }}" for name, budget in budgets.items())

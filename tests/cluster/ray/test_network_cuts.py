@@ -14,7 +14,7 @@ from shadowprice.algos.base.jit import CACHE_VARIABLE, cache_root
 from shadowprice.cluster.ray import local
 from shadowprice.stream.kafka.local_broker import HOST, LocalBroker, free_port
 from shadowprice.stream.kafka.topics import CLIENTS
-from tests.cluster.ray.scenarios import Stream, drained
+from tests.cluster.ray.scenarios import HeldStream, drained
 from tests.hosts import Hosts
 from tests.jobs import Job, wait_for
 
@@ -72,7 +72,7 @@ def start_node(hosts, job, name, *flags):
 
 @pytest.mark.parametrize("client", CLIENTS)
 def test_cuts_overspend_nothing_and_double_nothing(client, hosts, job, record_property):
-    stream, head = Stream(job), f"{hosts.addresses['head']}:6379"
+    stream, head = HeldStream(job), f"{hosts.addresses['head']}:6379"
     start_node(hosts, job, "head", "--head", "--include-dashboard=false")
     for name, sides in CUTS.items():
         # Ray ends a node that was out of touch for long, and a new run spreads its actors anew.

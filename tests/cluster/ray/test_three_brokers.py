@@ -146,9 +146,10 @@ def test_a_job_outlasts_what_happens_to_a_cluster(client, tmp_path, record_prope
                 with traffic.flowing(job):
                     faults = {time.time(): fault for fault in disturb(operator, brokers)}
                 drained(job)
-                requests = records(job, "requests")
+                messages = records(job, "requests")
+                requests = [record for record in messages if b"options" in record.value]
                 sent = {f"{x.partition}:{x.offset}": x.timestamp / 1000 for x in requests}
-                wait_for(lambda: len(seen) == 2 * len(sent), "the witness")
+                wait_for(lambda: len(seen) == len(messages) + len(sent), "the witness")
             wait_for(lambda: get(port, "/health")[0] == 200, "health")
             run.stop()
             audit = job.ask("audit")
