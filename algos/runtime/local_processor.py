@@ -71,6 +71,7 @@ class LocalProcessor(Processor[LocalAllocator]):
             decided = engine.decide_prepared(timeline.batch, self._choice, self.holds, trusted=True)
             if outcomes := self.holds.finish(problem):
                 engine.ledger.close_later(self.holds.take_booked())
+                engine.close(self.holds.take_unbooked())  # if users' counts were short of room
                 self._ended(outcomes)
         else:
             decided = engine.decide_prepared(timeline.batch, self._choice, trusted=True)

@@ -7,6 +7,7 @@ from random import Random
 import numpy as np
 import pytest
 
+from shadowprice import Allocator, Problem
 from shadowprice.algos.base.batch import Batch, offsets
 from shadowprice.algos.core import holds as holds_module
 from shadowprice.algos.core.counters import Counters
@@ -159,6 +160,25 @@ def test_any_batching_does_as_the_plain_holds_do(seed, cramped):
         assert choices == expected
         assert outcomes == plain.outcomes
         require_same_books(processor, plain)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_single_calls_do_as_the_plain_holds_do(seed, cramped):
+    messages = stream(seed)
+    plain, expected = plainly(messages)
+    allocator = Allocator(Problem(RESOURCES, horizon=1000, clock="requests"), "greedy")
+    choices = []
+    for number, message in enumerate(messages):
+        if number % 7 == 0:  # which stops the loop for room, in the midst of any expiries
+            allocator._dispatcher.processor.decider.engine.users.table.head["room"] = 0
+        if not isinstance(message, Settlement):
+            choices.append(allocator.decide(as_json(message))["option"])
+        elif message.void:
+            allocator.void(message.request)
+        else:
+            allocator.settle(message.request, message.use, time=as_json(message)["time"])
+    assert choices == [None if option < 0 else option for option in expected]
+    require_same_books(allocator._dispatcher.processor, plain)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -109,7 +109,15 @@ def books(allocator):
         kept = dispatcher.capture()
         counts = {key: book[:, :LEASE] for key, book in kept["books"].items()}
         counts = {key: book.tolist() for key, book in counts.items() if book.any()}
-        return counts, kept["holds"]["holds"], kept["problem"](), kept["reward"]
+        ids, rows, items = dispatcher.processor.holds.rows()
+        fields = ["resource", "ticks", "user", "time"]
+        holds = {
+            name: (until, status, items[first : first + count][fields].tolist())
+            for name, (until, status, first, count) in zip(
+                ids.tolist(), rows[["until", "status", "first_item", "items"]].tolist(), strict=True
+            )
+        }
+        return counts, holds, kept["problem"](), kept["reward"]
 
     return allocator._look(copied)
 
@@ -137,7 +145,7 @@ def test_a_restore_asks_no_policy_and_one_that_has_changed_keeps_every_charge(tm
     answers = one.decide_many(iter(requests))
     crash(one)
     reward, spend = account(requests, [each["option"] for each in answers])
-    with mock.patch.multiple(Adaptive, decide=None, decider=None):
+    with mock.patch.object(Adaptive, "LOOP", None):
         one = DurableAllocator(tmp_path, problem, "greedy")
     assert (one.reward, one.spend) == (pytest.approx(reward), {k: float(spend[k]) for k in "xy"})
     assert one.decide_many(requests) == answers
