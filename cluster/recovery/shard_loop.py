@@ -22,7 +22,8 @@ from shadowprice.stream.messages.encode import RecordEncoder
 
 _POLL_RECORDS = 4000
 _IDLE_POLL_S = 0.2
-_WAIT_S = 0.01
+_LONGEST_WAIT_S = 0.01  # for another shard's earlier requests
+_WAIT_STEP_S = 0.001
 _TRANSACTION_S = 0.25
 _TRANSACTION_RECORDS = 20_000
 _LEAST_ROOM = 20  # requests in a transaction
@@ -86,6 +87,7 @@ class ShardLoop:
         self.progress: ShardProgress | None = None  # until it is serving
         self.stepped_at = self._heard_at = time.monotonic()
         self._backlog = False
+        self._wait_s = 0.0
 
     @property
     def problem(self) -> ProblemSpec:
@@ -148,6 +150,7 @@ class ShardLoop:
         return None
 
     def _process(self, partition: int, micro_batch: MicroBatch) -> None:
+        self._wait_s = 0.0
         now = time.time()
         sent = micro_batch.records[0].timestamp / 1000 if micro_batch.records else math.inf
         self._backlog = now - sent > _BACKLOG_S
@@ -156,9 +159,11 @@ class ShardLoop:
     def _await_turn(self, stop: threading.Event) -> None:
         """Wait for earlier requests elsewhere. A backlog has many such turns, so none commits."""
         self._exchange(at_once=True)
-        end = time.monotonic() + _WAIT_S
-        if self._next() is None and not self._fill(_WAIT_S):
+        end = time.monotonic() + self._wait_s
+        if self._next() is None and not self._fill(self._wait_s):
             stop.wait(max(end - time.monotonic(), 0))
+        # A sparse backlog has a turn every few milliseconds, so the first waits are short.
+        self._wait_s = min(self._wait_s + _WAIT_STEP_S, _LONGEST_WAIT_S)
 
     def _drained(self) -> bool:
         behind = (self._reader.behind((self._topic, at)) for at in self._queues)
