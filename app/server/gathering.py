@@ -40,9 +40,7 @@ class Gathering(Generic[T]):
     async def _serve_all(self) -> list[list[T] | InputError]:
         calls = self._calls
         self._calls = []
-        served: list[list[T] | InputError]
-        served = await self._change(lambda state, now: self._together(state, calls, now))
-        return served
+        return list(await self._change(lambda state, now: self._together(state, calls, now)))
 
     def _together(self, state: State, calls: list[Call], now: float) -> list[list[T] | InputError]:
         """One caller's mistake must not refuse the others, so then each is served alone."""
