@@ -14,7 +14,7 @@ from shadowprice.algos.base.arrays import Floats, Record, Records
 from shadowprice.algos.base.jit import inline, kernel
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.objectives.oracles import prox, slopes
-from shadowprice.algos.objectives.terms import MINIMUM, Terms
+from shadowprice.algos.objectives.terms import MINIMUM, PENALTY, Terms
 from shadowprice.algos.policies.adaptive.billing import billed
 from shadowprice.algos.policies.adaptive.state import Row, State
 from shadowprice.algos.policies.adaptive.volume import requests_left
@@ -172,6 +172,9 @@ def _set_worths(state: State, slope: Floats) -> None:
         if terms.block_kind[term.block] == MINIMUM:
             members = terms.block_start[term.block + 1] - terms.block_start[term.block]
             slope[at] = term.weight / members
+        elif terms.block_kind[term.block] == PENALTY and term.low == term.high:
+            # On its kink the slope is zero, but any change leaves it.
+            slope[at] = max(abs(slope[at]), term.weight)
         paid = max(paid, abs(slope[at]) * row.size)
     stake = job.stake_mean if job.stake_count > 1 else 0.0
     for at, row in enumerate(state.rows):

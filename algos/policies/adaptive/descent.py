@@ -22,6 +22,7 @@ from shadowprice.algos.policies.adaptive import (
 )
 from shadowprice.algos.policies.adaptive.state import Cell, Floor, Job, State, Track
 from shadowprice.algos.policies.adaptive.targets import SLACK, targets
+from shadowprice.algos.policies.adaptive.window_demand import has_slack_cap
 
 _LEARNING_RATE = 0.105  # of the price's scale for each use, times 1/√span: the usual schedule
 _FORESEEN = 0.1  # of the span, that a history adds to that root
@@ -94,7 +95,9 @@ def _steer(state: State, frame: Frame, resource: int) -> None:
     most, least, offers_left = targets(state, frame, resource, floor)
     if rule.asap:
         most = SLACK
+    if rule.asap or (most >= SLACK and has_slack_cap(state, resource)):
         cell.price = min(cell.price, 0.0)
+        track.scarcity = 0.0
     if frame.clock[0].requests > 1 and rules.model_price:
         # A limit that is all but spent would send the model's price out of all proportion.
         least_target = _LEAST_USES * cell.size / (offers_left + cell.size)

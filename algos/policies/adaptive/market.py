@@ -50,7 +50,7 @@ def _flying(frame: Frame, resources: int) -> tuple[Ints, float]:
 def _set_rivalry(job: Job, targets: Floats, shares: Floats, options: float) -> None:
     """From each resource's target and its share of the offers, and the options of a request."""
     chance = chance_of_winning(targets, shares, options)
-    passing = min(np.minimum(targets / chance, 1.0) @ shares, 1.0)
+    passing = min(float(np.minimum(targets / chance, 1.0) @ shares), 1.0)
     job.rivalry = math.log(chance)
     job.contested = 1 - (1 - passing) ** max(options - 1, 0)
 

@@ -122,6 +122,8 @@ def _set_due_requests(
     room = 0 if job.unplanned else schedule.sample_capacity(len(problem.resources))
     gap = schedule.renewal_gap(progress.seen, ahead, room / progress.entries_per_request)
     basis = progress.learned_from if timeline.by_time else progress.seen
+    if not timeline.counts[-1] > 0:
+        basis //= 4  # with no forecast there are no prices, so it looks again soon
     foretold = bool(problem.history) and (job.counting > 0 or not timeline.by_time)
     due = progress.requests + min(gap, schedule.longest_gap(basis, foretold))
     job.due_requests = due if reached else min(due, job.due_requests)

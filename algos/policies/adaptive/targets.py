@@ -41,6 +41,7 @@ class Course(NamedTuple):
     done: float  # the amount billed
     flat: float  # from 0 to 1: how little there is to gain by choosing among its offers
     lead: float  # how much faster than evenly to go
+    foreseen: float  # from 0 to 1: how far its price comes from a trusted history
 
 
 @inline
@@ -89,7 +90,8 @@ def _course(state: State, frame: Frame, resource: int) -> Course:
     flat = hedges.flatness(state.cells[resource])
     blind = state.job[0].blind if end < math.inf or len(frame.windows) else 0.0
     lead = hedges.lead(state.rules[0], flat, blind, frame.loop[0].must_choose)
-    return Course(ahead, end, done, flat, lead)
+    foreseen = state.job[0].trust * state.tracks[resource].plan_weight
+    return Course(ahead, end, done, flat, lead, foreseen)
 
 
 @inline
@@ -100,7 +102,7 @@ def budget_pace(state: State, frame: Frame, resource: int, course: Course) -> Pa
     life = frame.life[resource]
     left = left_of(state.tracks[resource], life.budget, life) / frame.rules[resource].resolution
     offers = expected_offers(state, frame.clock[0], resource, 0, -math.inf, course.ahead)
-    span = _span(cell, course.done, left, offers)
+    span = _span(cell, course, left, offers)
     if math.isinf(course.end) and rules.early_finish:
         offers *= 1 - hedges.early_finish(course.flat, frame.clock[0].horizon, course.ahead)
     return Pace(min(left * course.lead / (offers + cell.size), SLACK), span, offers)
@@ -117,7 +119,7 @@ def floor_pace(state: State, frame: Frame, resource: int, course: Course, floor:
     goal = goal_at(floor, cell.price, job.stake_mean, cell.size)
     need = left_of(track, goal * resolution, frame.life[resource]) / resolution
     offers = expected_offers(state, frame.clock[0], resource, 0, -math.inf, course.ahead)
-    span = _span(cell, course.done, max(need, _LEAST_NEED * course.done), offers)
+    span = _span(cell, course, max(need, _LEAST_NEED * course.done), offers)
     blind = job.blind if course.end < math.inf else 0.0
     wanted = hedges.with_floor_margin(rules, need, cell.size, blind)
     wanted *= audience.wear(track.blocked_share, max(course.done, cell.size), need)
@@ -151,7 +153,7 @@ def cap_pace(state: State, frame: Frame, resource: int, course: Course, slot: in
     if demand.slack or math.isinf(requests):
         return Pace(SLACK, 0.0, math.inf)
     offers = expected_offers(state, clock, resource, 1 + slot, window.start, requests)
-    span = _span(cell, course.done, left / course.lead, offers)
+    span = _span(cell, course, left / course.lead, offers)
     return Pace(left / (offers + cell.size) + NEGLIGIBLE, span, offers)
 
 
@@ -188,10 +190,13 @@ def offer_rate(state: State, resource: int) -> float:
 
 
 @inline
-def _span(cell: Cell, done: float, left: float, offers: float) -> float:
-    """The lesser of the uses behind and ahead. Behind is at least the share that was due by now."""
+def _span(cell: Cell, course: Course, left: float, offers: float) -> float:
+    """The lesser of the uses behind and ahead.
+
+    Behind is at least the share that was due by now, or that a history has shown.
+    """
     # What was spent before the policy began to watch has taught it nothing.
-    done = min(max(done, 0.0), cell.total)
-    elapsed = max(cell.total / (cell.total + offers), _LEAST_ELAPSED)
+    done = min(max(course.done, 0.0), cell.total)
+    elapsed = max(cell.total / (cell.total + offers), _LEAST_ELAPSED, course.foreseen)
     behind = max(done, (done + left) * elapsed)
     return 1 + min(behind, max(left, 0.0)) / cell.size

@@ -7,7 +7,7 @@ for the rest of the day, and be refused though the day's total always fits.
 import math
 
 from shadowprice.algos.base.jit import inline
-from shadowprice.algos.policies.adaptive.state import Demand
+from shadowprice.algos.policies.adaptive.state import Demand, State
 
 _PEAK_KEPT = 0.95  # of the busiest window's demand, after each quieter one
 
@@ -33,3 +33,12 @@ def offers_left_at_most(demand: Demand, cap: float, total: float) -> float:
     """
     left = (demand.peak + cap) / 2 - (total - demand.opened)
     return left if demand.turns > 2 and demand.peak < cap and left > 0 else math.inf
+
+
+@inline
+def has_slack_cap(state: State, resource: int) -> bool:
+    """Whether the open window of one of a resource's caps is expected never to bind."""
+    slack = 0.0
+    for period in state.periods:
+        slack += state.demands[resource, period].slack
+    return slack > 0

@@ -52,3 +52,9 @@ def test_a_dual_with_nothing_saved_learns_as_fast_as_a_new_job(span):
 
 def test_so_does_one_whose_job_ran_another_policy():
     assert reward("count", 15_000, 15_000, kept="clock.") > 0.994 * reward("count")
+
+
+@pytest.mark.parametrize("span", SPANS)
+@pytest.mark.parametrize("died_at", [10, 300])
+def test_a_death_in_a_jobs_first_requests_costs_under_half_a_point(span, died_at):
+    assert reward(span, 0, died_at) > 0.995 * reward(span)
