@@ -10,8 +10,8 @@ from shadowprice.algos.model.periods import Period
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.offline.out_of_core import Optimum, solve_log
 from shadowprice.algos.offline.windows import Windows
-from shadowprice.problem import Problem, dialect_of, open_log, unwrap
-from shadowprice.stream.files.log import timed_batches
+from shadowprice.problem import Problem, dialect_of, unwrap
+from shadowprice.stream.files.log import open_log, timed_batches
 from shadowprice.stream.messages.types import Reading
 
 Read = Callable[[], Iterable[Batch]]

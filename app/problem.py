@@ -2,36 +2,29 @@
 
 import dataclasses
 import logging
-import math
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
-from datetime import date, datetime, tzinfo
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any, Self, Unpack, cast
 
-import numpy as np
-
 from shadowprice.algos.base import validation
-from shadowprice.algos.base.arrays import Floats
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.base.validation import EARLIEST, LATEST
-from shadowprice.algos.core.clock import DAY
-from shadowprice.algos.model.history import History, capacity, joined, thin
 from shadowprice.algos.model.problem import SETTINGS, Entry, ProblemSpec
 from shadowprice.algos.model.span import bare_end_warnings
 from shadowprice.formatting import counted
+from shadowprice.past_runs import read_history
 from shadowprice.stream.base.serialization import require_version
 from shadowprice.stream.base.text import read_text
 from shadowprice.stream.files.budgets import read_budgets
-from shadowprice.stream.files.log import Log
 from shadowprice.stream.messages.types import Clock, Pacing, Reading, ResourceKeys
 from shadowprice.stream.tables.dialect import Dialect
 
 _log = logging.getLogger(__name__)
 
 FILE_VERSION = 1
-_EARLY_DAYS = 0.1  # a past run may stick out of the span by this much, as after a clock change
 _NAMES_SHOWN = 3
 _FILE_KEYS = (*SETTINGS, "resources", "history", "history_shift_days", "version")
 
@@ -88,7 +81,7 @@ class Problem:
         settings = {key: given[key] for key in SETTINGS}
         dialect = Dialect()
         self._spec = _spec(place, settings, _entries(place, resources), dialect)
-        self._spec.history = _history(self._spec, history, history_shift_days, dialect)
+        self._spec.history = read_history(self._spec, history, history_shift_days, dialect)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **reading: Unpack[Reading]) -> Self:
@@ -217,13 +210,6 @@ def dialect_of(reading: Mapping[str, Any]) -> Dialect:
     return Dialect(**validation.table(place, reading, Reading.__annotations__), zone=zone)
 
 
-def open_log(
-    source: Any, dialect: Dialect, zone: tzinfo, known: Mapping[str, int] | None = None
-) -> Log:
-    """A log whose times without an offset are in a problem's zone."""
-    return Log(source, dataclasses.replace(dialect, zone=zone), known)
-
-
 def load_problem(path: Path, dialect: Dialect) -> ProblemSpec:
     """The problem in a file. Paths in it are relative to it."""
     place = str(path)
@@ -255,7 +241,7 @@ def load_problem(path: Path, dialect: Dialect) -> ProblemSpec:
         history = [_beside(path, "history", name) for name in history]
     elif history is not None:
         history = _beside(path, "history", history)
-    problem.history = _history(problem, history, shift_days, dialect)
+    problem.history = read_history(problem, history, shift_days, dialect)
     return problem
 
 
@@ -278,63 +264,3 @@ def _entries(place: str, resources: object) -> list[Entry]:
     if not isinstance(resources, Mapping):
         raise InputError(f"{place}: resources must map each name to its budget or its keys")
     return [(f"{place}, resource {name!r}", name, keys) for name, keys in resources.items()]
-
-
-def _history(problem: ProblemSpec, given: Any, days: Any, dialect: Dialect) -> History | None:
-    place = problem.place
-    # A list of requests is one log, and any other list is of several.
-    several = isinstance(given, list | tuple) and any(not _is_request(each) for each in given)
-    sources = given if several else [given]
-    listed = days if isinstance(days, list | tuple) else [days] * len(sources)
-    shifts = [DAY * validation.number(place, "history_shift_days", each) for each in listed]
-    if given is None:
-        if any(shifts):
-            raise InputError(f"{place}: history_shift_days needs a history")
-        return None
-    if len(shifts) != len(sources):
-        raise InputError(
-            f"{place}: history_shift_days has {len(shifts)} numbers for {len(sources)} logs"
-        )
-    runs = []
-    room = capacity(len(problem.resources)) // len(sources)
-    for at, source in enumerate(sources):
-        with open_log(source, dialect, problem.zone, problem.index) as log:
-            runs.append(thin((x.batch for x in log.read(problem.index, "skip")), room))
-        name = f"the history {log.name}"
-        if several:
-            name += f" (number {at + 1})"
-        times = runs[-1].requests.time + shifts[at]
-        if not len(times):
-            raise InputError(f"{place}: {name} has no requests")
-        if np.isnan(times).any():
-            if math.isfinite(problem.end):
-                raise InputError(f"{place}: a job with an end needs a time column in its history")
-            shifts[at] = math.nan
-        elif several and days == 0:
-            shifts[at] = _shift_onto(problem, times, runs[0].requests.time + shifts[0])
-            if shifts[at] and problem.dated:
-                _log.info("%s: %s is moved by %g days", place, name, shifts[at] / DAY)
-        elif math.isfinite(problem.end) and not _in_span(problem, times):
-            suggested = round((problem.end - runs[-1].requests.time[-1]) / DAY)
-            raise InputError(
-                f"{place}: no request of {name if several else 'the history'} falls between "
-                f"start and end; set history_shift_days, perhaps to {suggested}"
-            )
-    return joined(runs, [math.nan] * len(runs) if np.isnan(shifts).any() else shifts)
-
-
-def _is_request(value: object) -> bool:
-    return isinstance(value, Mapping) and "options" in value
-
-
-def _in_span(problem: ProblemSpec, times: Floats) -> bool:
-    return bool(((times >= problem.start) & (times < problem.end)).any())
-
-
-def _shift_onto(problem: ProblemSpec, times: Floats, first_run: Floats) -> float:
-    """The whole days that lay one of several runs over the job's span, or else over the first."""
-    if math.isfinite(problem.start):
-        return DAY * math.ceil(float(problem.start - times[0]) / DAY - _EARLY_DAYS)
-    if math.isfinite(problem.end):
-        return DAY * math.floor(float(problem.end - times[-1]) / DAY + _EARLY_DAYS)
-    return DAY * round(float(first_run[0] - times[0]) / DAY)

@@ -56,6 +56,7 @@ VOTE = np.dtype(
         ("in_step_since", "f8"),
         ("untimed", "i8"),  # requests in step that had no time of their own
         ("live", "?"),  # and it will go on doing so
+        ("review", "i8"),  # if it has been set back: the agreements after which holds follow it
         ("outvoted", "i8"),  # times, ever
         ("last_outvoted", "f8"),
     ],
@@ -68,7 +69,7 @@ MARK = np.dtype(
         ("since", "f8"),  # its own hold runs from here
         ("agreements", "i8"),
         ("review", "i8"),  # if it dissents: the agreements after which its hold is dated again
-        ("set_back", "?"),
+        ("set_back", "?"),  # all holds that end far beyond the clock are dated again
         ("credible", "f8"),  # an event that follows it is believed to be as late as this, at most
     ],
     align=True,
@@ -111,14 +112,17 @@ def read(
         if not math.isnan(time):
             agreed = _take(vote, dissents, setting, time, arrival, in_step(stamp, wall))
         clock[at] = vote.now
+        if arrival < vote.now - _WILD_BEHIND_S:
+            arrival = vote.now  # its producer stamped the record by the same wrong clock
         verdicts[at] = _verdict(vote, time, arrival)
         if verdicts[at] == CLAMPED:
             times[at] = arrival if vote.live else vote.now
         if verdicts[at] != ON_TIME:
             wrong += 1
+        if vote.now < before:
+            vote.review = vote.agreements + QUORUM
         if len(marks):
             _mark(marks[at], vote, dissents, eager, agreed)
-            marks[at].set_back = vote.now < before
     return wrong
 
 
@@ -145,8 +149,8 @@ def _take(
     merely_late = vote.in_step and arrival - FAR_S <= time <= arrival
     if vote.live or merely_late or in_step(time, arrival):
         return _take_arrival(vote, dissents, time, arrival, fresh)
-    if abs(arrival - vote.now) <= FAR_S < time - arrival:
-        vote.trust = QUORUM  # few simulations go from the present straight into the future
+    if abs(arrival - vote.now) <= FAR_S < abs(time - arrival):
+        vote.trust = QUORUM  # few simulations leave the present in one leap
     return _vote(vote, dissents, time, not vote.in_step and _is_near(vote, time), False)
 
 
@@ -309,15 +313,21 @@ def _is_wild(time: float, now: float, ahead_s: float) -> bool:
 
 @inline
 def _mark(mark: Record, vote: Record, dissents: Floats, eager: bool, agreed: bool) -> None:
-    """A dissent may yet prove right, so for the time being its hold runs from the latest one."""
+    """A dissent may yet prove right, so for the time being its hold runs from the latest one.
+
+    No hold is dated earlier before a QUORUM has agreed, since the clock itself may be behind.
+    """
     reached = max(vote.now, vote.latest)
     mark.due = reached if eager and agreed else vote.now
     mark.since = reached
     mark.agreements = vote.agreements
     mark.review = 0
+    mark.set_back = 0 < vote.review <= vote.agreements
+    if mark.set_back:
+        vote.review = 0
     mark.credible = credible(vote)
     if not agreed:
-        mark.review = vote.agreements + max(vote.trust, 2) + vote.dissents - 1
+        mark.review = vote.agreements + QUORUM + vote.dissents - 1
         for at in range(vote.dissents):
             mark.since = max(mark.since, dissents[at])
 

@@ -20,7 +20,7 @@ from shadowprice.algos.model.span import bare_end_warnings, overlaid, require_so
 
 P = TypeVar("P", bound=ProblemSpec)
 
-JOB_KEYS = ("horizon", "end", "last_day", "pacing", "clock")
+JOB_KEYS = ("horizon", "start", "end", "last_day", "pacing", "clock")
 # What has been spent and held so far was counted by these.
 FIXED_KEYS = ("decimals", "hold_seconds")
 _ADJUSTMENT_KEYS = ("adjust", "time", "user")

@@ -30,12 +30,12 @@ from shadowprice.backtest.summary import Results, summarise
 from shadowprice.backtest.tally import Tally
 from shadowprice.cluster.sharding.lockstep import MOST_SHARDS, Lockstep
 from shadowprice.hindsight import Hindsight, hindsight
-from shadowprice.problem import Problem, dialect_of, open_log
+from shadowprice.problem import Problem, dialect_of
 from shadowprice.stream.base.atomic import atomic_path
 from shadowprice.stream.base.named_batch import NamedBatch, decisions_table, join
 from shadowprice.stream.files.decisions import DecisionFile
 from shadowprice.stream.files.events import Events
-from shadowprice.stream.files.log import Log, timed_batches
+from shadowprice.stream.files.log import Log, open_log, timed_batches
 from shadowprice.stream.messages.types import Reading
 from shadowprice.stream.tables.dialect import Dialect
 from shadowprice.stream.tables.resource_index import Unknown

@@ -16,8 +16,7 @@ from shadowprice.backtest.served import served_tally
 from shadowprice.commands import show
 from shadowprice.file_options import from_arguments
 from shadowprice.formatting import table
-from shadowprice.problem import open_log
-from shadowprice.stream.files.log import timed_batches
+from shadowprice.stream.files.log import open_log, timed_batches
 from shadowprice.stream.tables.dialect import Warnings
 
 _NAMED = 5

@@ -8,9 +8,8 @@ from shadowprice.algos.base.errors import InputError
 from shadowprice.commands import store_of
 from shadowprice.file_options import from_arguments
 from shadowprice.job.feed import Feeder
-from shadowprice.problem import open_log
 from shadowprice.stream.files.events import Events
-from shadowprice.stream.files.log import timed_batches
+from shadowprice.stream.files.log import open_log, timed_batches
 from shadowprice.stream.kafka.provision import create_topics
 from shadowprice.stream.kafka.topics import DEFAULT_PARTITIONS
 

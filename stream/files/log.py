@@ -1,10 +1,12 @@
 """A log of requests, from wherever it is kept, in batches of bounded size."""
 
 import contextlib
+import dataclasses
 import tempfile
 import weakref
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from datetime import tzinfo
 from typing import Any, Self
 
 import numpy as np
@@ -218,3 +220,10 @@ def _ahead(chunks: Generator[Chunk]) -> Generator[Chunk]:
         while (chunk := coming.result()) is not None:
             coming = thread.submit(next, chunks, None)
             yield chunk
+
+
+def open_log(
+    source: Any, dialect: Dialect, zone: tzinfo, known: Mapping[str, int] | None = None
+) -> Log:
+    """A log whose times without an offset are in a problem's zone."""
+    return Log(source, dataclasses.replace(dialect, zone=zone), known)

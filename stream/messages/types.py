@@ -128,7 +128,7 @@ class ResourceKeys(TypedDict, total=False):
 
 
 class EditKeys(ResourceKeys, total=False):
-    """What `set` takes: a resource's keys, or the job's `end`, `horizon`, `pacing` or `clock`."""
+    """What `set` takes: a resource's keys, or the job's dates, `horizon`, `pacing` or `clock`."""
 
     id: Id
     add: bool

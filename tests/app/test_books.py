@@ -269,6 +269,20 @@ def test_a_folder_that_holds_milliseconds_opens_and_can_be_mended(tmp_path):
         assert one.decide(unit("after", time=NOON))["option"] == "a"
 
 
+def test_so_does_a_topic_whose_job_has_them_in_its_own_dates():
+    wrong = {"start": NOON * 1000, "end": NOON * 1001}
+    with mock.patch("shadowprice.algos.model.problem.require_sound_times"):
+        filed = problem({"a": {"budget": 5, **wrong}}, policy="adaptive", pacing="asap", **wrong)
+        job = MemoryJob(filed)
+    job = MemoryJob(filed, 1, job.log)
+    assert job.serve(0, bids(3, a=1)) == 0
+    right = {"start": NOON, "end": NOON + DAY}
+    job.apply(edits=[right, {"resource": "a", **right}])
+    job.rounds()
+    assert job.serve(0, bids(3, "r", a=1)) == 3
+    assert job.coordinator.job.problem.start == NOON
+
+
 def test_in_a_replay_a_settlement_dated_before_its_request_waits_for_it(tmp_path):
     log = [request(f"q{at}", (1, {"a": 2}), time=NOON + 10 * at) for at in range(100)]
     events = [{"settle": x["id"], "use": {"a": 1}, "time": x["time"] - 25} for x in log]
@@ -277,3 +291,16 @@ def test_in_a_replay_a_settlement_dated_before_its_request_waits_for_it(tmp_path
     filed = Problem({"a": {"budget": 101, "hold_seconds": 60}}, pacing="asap")
     summary = replay(log, filed, events=path)
     assert (summary["spend"], summary["unbilled"]) == ({"a": 100}, {"a": 7})
+
+
+def test_wrong_times_in_a_history_are_left_out_and_said(caplog):
+    def prices(strays):
+        log = [request(at, (1 + at % 7, {"x": 1}), time=NOON + 60 * at) for at in range(1400)]
+        log[:0] = [request(f"stray{at}", time=time) for at, time in enumerate(strays)]
+        one = Allocator(Problem({"x": 900}, start=NOON, end=NOON + 3 * DAY, history=log))
+        for at in range(50):
+            one.decide(request(at, (1 + at % 7, {"x": 1}), time=NOON + 60 * at))
+        return one.prices["x"]
+
+    assert prices([NOON - 9000 * DAY, NOON + 900 * DAY]) == pytest.approx(prices([]), rel=0.01)
+    assert "over 40 days from all the rest" in caplog.text

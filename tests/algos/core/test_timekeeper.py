@@ -62,7 +62,9 @@ def test_a_jump_that_proves_wrong_is_taken_back_but_not_for_requests_long_past()
     stream = Stream()
     assert stream.read([*range(1000), *[YEAR] * 20])[-1] == YEAR
     assert 1000 <= stream.read(range(1000, 1012))[-1] < 1012
-    assert stream.timeline.marks["set_back"].tolist() == [False] * 11 + [True]
+    assert not stream.timeline.marks["set_back"].any()
+    stream.read(range(1012, 1030))
+    assert np.flatnonzero(stream.timeline.marks["set_back"]).tolist() == [11]
     assert min(stream.read([-DAY] * 100)) >= 1000
 
 
