@@ -46,14 +46,13 @@ class Dispatcher:
         else:
             timeline = processor.read_times(batch, lambda: [str(message.id)], wall)
             batch = timeline.batch
-        engine = processor.decider.engine
-        engine.want_refusals(1)
+        processor.want_refusals(1)
         option = processor.decide_quickly(timeline, message.id)
         if option is None:
             processor.sample(self._builder.take(but_last=True))
             choice, _ = processor.play(timeline, lambda: [str(message.id)])
             option = choice.item()
-        refusal = engine.frame.refusals.item(0) if option == NO_BUDGET else None
+        refusal = processor.refusals(1)[0] if option == NO_BUDGET else None
         answer = self._answer(message, timeline, 0, option, refusal)
         if message.explain:
             answer["explanation"] = processor.explain_latest(batch, option, _option_ids(message))
@@ -71,11 +70,10 @@ class Dispatcher:
         self.flush()
         ids = [f"{message.id}" for message in messages]
         timeline = processor.read_times(batch, lambda: ids, wall)
-        engine = processor.decider.engine
-        engine.want_refusals(batch.size)
+        processor.want_refusals(batch.size)
         choice, _ = processor.play(timeline, lambda: ids)
-        refusals = iter(engine.refusals(batch.size).tolist())
-        engine.want_refusals(0)
+        refusals = iter(processor.refusals(batch.size))
+        processor.want_refusals(0)
         return [
             self._answer(message, timeline, at, x, next(refusals) if x == NO_BUDGET else None)
             for at, (message, x) in enumerate(zip(messages, choice.tolist(), strict=True))

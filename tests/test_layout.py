@@ -110,3 +110,13 @@ def test_every_file_is_in_a_listed_subpackage_that_says_its_job():
 def test_the_architecture_page_lists_the_subpackages_in_this_order():
     page = (ROOT / "docs/architecture.md").read_text()
     assert re.findall(r"^\| `([a-z/]+)/` \|", page, re.MULTILINE) == ORDER
+
+
+def test_nothing_in_the_app_reaches_into_an_engine():
+    reaching = [
+        f"{path}:{node.lineno}"
+        for path in (ROOT / "app").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and node.attr in ("engine", "ledger", "frame")
+    ]
+    assert reaching == []

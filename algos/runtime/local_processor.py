@@ -7,16 +7,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats
+from shadowprice.algos.base.arrays import Floats, Ints
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.base.errors import InputError
-from shadowprice.algos.core.ledger import ticks
+from shadowprice.algos.core.ledger import spent, ticks
+from shadowprice.algos.core.policy import Arrays
 from shadowprice.algos.core.settlement import NO_SETTLEMENTS
 from shadowprice.algos.core.timekeeper import Timeline
+from shadowprice.algos.core.users import Users
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.edits import Change, Moment
+from shadowprice.algos.model.periods import LIFETIME
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.refiling import carry_over
+from shadowprice.algos.runtime.engine import Engine
 from shadowprice.algos.runtime.explanation import explain
 from shadowprice.algos.runtime.local import Capture, LocalAllocator
 from shadowprice.algos.runtime.processor import Processor, Receipt
@@ -51,6 +55,17 @@ class LocalProcessor(Processor[LocalAllocator]):
         processor.receipts = {each[0]: Receipt(*each) for each in captured.get("receipts", ())}
         return processor
 
+    @classmethod
+    def of_totals(
+        cls, problem: ProblemSpec, books: Mapping[int, Ints], requests: int, learned: Arrays | None
+    ) -> Self:
+        """One that stands as a Kafka job does, by its shards' counts and its dual's prices."""
+        return cls(LocalAllocator(problem, Engine.from_totals(problem, books, requests, learned)))
+
+    def count_users(self, users: Users) -> None:
+        """Go by one partition's counts from now on."""
+        self.decider.engine.count_users(users)
+
     def capture(self) -> Capture:
         """A copy of all that later decisions depend on, which another thread may write out."""
         return self.decider.capture() | {
@@ -80,6 +95,15 @@ class LocalProcessor(Processor[LocalAllocator]):
         option: int = self._choice.item()
         self.counters.decided_one(option)
         return option
+
+    def want_refusals(self, most: int) -> None:
+        """Note what is in the way of the next so many requests that nothing fits."""
+        self.decider.engine.want_refusals(most)
+
+    def refusals(self, most: int) -> list[tuple[int, int, float]]:
+        """Those that have been noted since `want_refusals` was given this number, in order."""
+        noted: list[tuple[int, int, float]] = self.decider.engine.refusals(most).tolist()
+        return noted
 
     def sample(self, batch: Batch) -> None:
         """Show the sampler requests that were decided quickly."""
@@ -183,6 +207,15 @@ class LocalProcessor(Processor[LocalAllocator]):
         """The reward that one unit of each resource must earn to be used now."""
         return self._named(self.decider.standing().prices)
 
+    def lifetime_ticks(self) -> tuple[Ints, Ints]:
+        """By position and in the ledger's integers: the spend, and the charges that are open."""
+        life = self.decider.engine.ledger.books[LIFETIME]
+        return spent(life), life["charged"] - life["closed"]
+
+    def prospects(self) -> Prospects:
+        """What the policy expects."""
+        return Prospects.of(self.decider.engine)
+
     def _named(self, values: Floats) -> dict[str, float]:
         listed = values.tolist()
         return {name: listed[at] for name, at in self.problem.index.items()}
@@ -198,7 +231,7 @@ class LocalProcessor(Processor[LocalAllocator]):
         return View(
             problem=local.shared_problem(),
             standing=local.standing()._replace(now=now),
-            prospects=Prospects.of(engine),
+            prospects=self.prospects(),
             counters=counters,
             reward=self.reward,
             unbilled=self.unbilled,

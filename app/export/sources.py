@@ -4,10 +4,8 @@ from collections.abc import Iterator
 from itertools import count
 from typing import NamedTuple, Protocol, Self
 
-from shadowprice.algos.core.ledger import spent
-from shadowprice.algos.model.periods import LIFETIME
 from shadowprice.algos.model.problem import ProblemSpec
-from shadowprice.algos.runtime.engine import Engine
+from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.durable.reading import ReadOnlyFolder
 from shadowprice.durable.traffic import Asked, Ended, Filed
 from shadowprice.export.stage import Stage
@@ -28,18 +26,17 @@ class Books(NamedTuple):
     balances: dict[str, Balance]
 
     @classmethod
-    def of(cls, engine: Engine, unbilled: dict[str, float]) -> Self:
-        """As an engine has them."""
-        life = engine.ledger.books[LIFETIME]
-        rows = zip(spent(life).tolist(), (life["charged"] - life["closed"]).tolist(), strict=True)
+    def of(cls, processor: LocalProcessor, unbilled: dict[str, float]) -> Self:
+        """As a processor has them."""
+        rows = zip(*(column.tolist() for column in processor.lifetime_ticks()), strict=True)
         balances = {
             each.name: Balance(
                 spend, held if each.hold_seconds else 0, unbilled.get(each.name, 0.0)
             )
-            for each, (spend, held) in zip(engine.problem.resources, rows, strict=True)
+            for each, (spend, held) in zip(processor.problem.resources, rows, strict=True)
             if not each.removed
         }
-        return cls(engine.problem, balances)
+        return cls(processor.problem, balances)
 
 
 class Source(Protocol):
@@ -57,7 +54,7 @@ class FolderSource:
 
     def __init__(self, folder: ReadOnlyFolder) -> None:
         processor = folder.state().processor
-        self.books = Books.of(processor.decider.engine, processor.unbilled)
+        self.books = Books.of(processor, processor.unbilled)
         self._recorded = folder.recorded()
         self.is_whole = not self._recorded.is_cut
 

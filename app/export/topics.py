@@ -63,7 +63,7 @@ class KafkaSource:
         changelogs = store.read()
         self._stored = stored = StoredJob(changelogs, store.topics)
         self._partitions = stored.state.partition_states
-        self.books = Books.of(stored.engine, dict(stored.state.unbilled))
+        self.books = Books.of(stored.processor, dict(stored.state.unbilled))
         self.is_whole = Opening.read(changelogs) == Opening()
         self._done = 0
         self._records = 1

@@ -14,8 +14,6 @@ from prometheus_client.core import GaugeMetricFamily
 
 from shadowprice.algos.base.errors import Failure, InputError
 from shadowprice.algos.model.edit import Edit
-from shadowprice.algos.runtime.local import LocalAllocator
-from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.cluster.recovery.store import KafkaStore
 from shadowprice.dispatcher import Dispatcher
 from shadowprice.front.follower import Follower
@@ -155,10 +153,9 @@ class JobBackend:
     def _explain(self, request: Message) -> list[Explanation]:
         """No shard is asked: the job's books and prices are enough."""
         stored, _ = self._follower.stored()
-        engine = stored.engine
+        processor = stored.processor
         if partition := stored.state.partition_states.get(self._home(key_of(request))):
-            engine.count_users(partition.users)
-        processor = LocalProcessor(LocalAllocator(engine.problem, engine))
+            processor.count_users(partition.users)
         return Dispatcher(processor).explain(request, time.time())
 
     def _home(self, key: bytes) -> int:

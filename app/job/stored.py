@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from shadowprice.algos.core.users import Users
-from shadowprice.algos.runtime.engine import Engine
-from shadowprice.algos.runtime.prospects import Prospects
+from shadowprice.algos.runtime.local_processor import LocalProcessor
 from shadowprice.algos.runtime.view import UserSpend, View
 from shadowprice.cluster.recovery.coordinator import usable_prices
 from shadowprice.cluster.recovery.job_state import JobState
@@ -37,18 +36,19 @@ class StoredJob:
         problem = self.job.problem
         saved = next(iter(changelogs.entries("prices")), None)
         learned = usable_prices(saved, problem) if saved else None
-        self.engine = Engine.from_totals(problem, self.state.books, self.state.decided, learned)
+        state = self.state
+        self.processor = LocalProcessor.of_totals(problem, state.books, state.decided, learned)
 
     def view(self, user: str | None = None) -> View:
         """How it stands, and perhaps one user. A live job's clock is shown at this machine's."""
         source = self.state.clock_source(self.job.problem)
-        standing = self.engine.standing()
+        standing = self.processor.decider.standing()
         keepers = (each.timekeeper.now for each in self.state.partition_states.values())
         now = time.time() if source == "live" else max([standing.now, *keepers])
         return View(
             problem=self.job.problem,
             standing=standing._replace(now=now),
-            prospects=Prospects.of(self.engine),
+            prospects=self.processor.prospects(),
             counters=self.state.counters.copy(),
             reward=self.state.reward,
             unbilled=dict(self.state.unbilled),

@@ -220,8 +220,9 @@ class ShardLoop:
         if not shard.problem.timed:
             return min(waiting, key=self._read_at.__getitem__)
         # A micro-batch with no request has no time, and need not wait for anything.
-        partition = min(waiting, key=lambda at: (queues[at][0].time < math.inf, queues[at][0].time))
-        at_time = queues[partition][0].time
+        times = {at: self._time_of(queues[at][0]) for at in waiting}
+        partition = min(waiting, key=lambda at: (times[at] < math.inf, times[at]))
+        at_time = times[partition]
         if math.isinf(at_time):
             return partition
         lead = at_time - 2 * slack(shard.problem)
@@ -229,6 +230,12 @@ class ShardLoop:
             return None
         shard.waiting_at = at_time
         return partition if shard.dual_away or lead <= shard.job_progress.slowest else None
+
+    def _time_of(self, micro_batch: MicroBatch) -> float:
+        """In a live job no time is later than its record, so a wrong one holds no partition up."""
+        if micro_batch.records and (self._shard.live or self._shard.job_progress.live):
+            return min(micro_batch.time, micro_batch.records[0].timestamp / 1000, time.time())
+        return micro_batch.time
 
     def _catch_up(self) -> None:
         """Move past the transaction markers of drained partitions, and expire their holds."""
