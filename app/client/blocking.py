@@ -31,6 +31,9 @@ class Client:
     A call that gets no answer is sent again with the same id, so it is charged once. Every call
     raises `InputError` for bad input, and `Failure` if its token is refused or its time is up.
 
+    In the calls' examples, the `client`'s server has `acme` with a budget of 100 and with holds,
+    and `ad` is the option `{"id": "ad", "reward": 1, "use": {"acme": 5}}`.
+
     Args:
         url: The server's address, or a list of the fronts of one job, which are tried in turn.
         token: For a server that demands one.
@@ -61,6 +64,12 @@ class Client:
 
         Returns:
             The decision, once it is committed. Its `request` is the id to settle by.
+
+        Raises:
+            InputError: It is malformed, or its id is that of a different request.
+
+        >>> client.decide({"options": [ad]})["option"]
+        'ad'
         """
         return self._make(calls.decide(request))
 
@@ -72,6 +81,12 @@ class Client:
 
         Returns:
             Their decisions, in order.
+
+        Raises:
+            InputError: One of them is refused, or they are too many.
+
+        >>> [each["option"] for each in client.decide_many([{"options": [ad]}, {"options": []}])]
+        ['ad', None]
         """
         return self._make(calls.decide_many(requests))
 
@@ -83,6 +98,12 @@ class Client:
 
         Returns:
             Each option's `reward`, priced `cost` and `verdict`, in order.
+
+        Raises:
+            InputError: The request is malformed.
+
+        >>> client.explain({"options": [ad]})[0]["verdict"]
+        'chosen'
         """
         return self._make(calls.explain(request))
 
@@ -99,11 +120,33 @@ class Client:
         Returns:
             The outcome, as text whose `record` has the amounts. It is also `repeated` if the answer
             to this call's first attempt was lost.
+
+        Raises:
+            InputError: An argument is malformed.
+
+        >>> decision = client.decide({"options": [ad]})
+        >>> client.settle(decision["request"], {"acme": 2})
+        'settled'
         """
         return self._make(calls.settle(request, use, time))
 
     def void(self, request: Id, *, time: Time | None = None) -> EventOutcome:
-        """Give back all of a request's hold. The arguments and the result are as for `settle`."""
+        """Give back all of a request's hold.
+
+        Args:
+            request: The request's id.
+            time: When, in a simulation.
+
+        Returns:
+            The outcome, as for `settle`.
+
+        Raises:
+            InputError: An argument is malformed.
+
+        >>> decision = client.decide({"options": [ad]})
+        >>> client.void(decision["request"])
+        'voided'
+        """
         return self._make(calls.void(request, time))
 
     def set(self, resource: str | None = None, **keys: Unpack[EditKeys]) -> None:
@@ -112,6 +155,11 @@ class Client:
         Args:
             resource: Its name, or None for the job.
             **keys: The keys to change. A new resource needs `add=True`.
+
+        Raises:
+            InputError: The resource or a key is unknown, or a value is not allowed.
+
+        >>> client.set("bolt", add=True, budget=50)
         """
         self._make(calls.edit(resource, keys))
 
@@ -124,13 +172,30 @@ class Client:
             resources: Each one's budget or keys, or the path of a table of budgets.
             add: Whether they may be new.
             **reading: How to read the table.
+
+        Raises:
+            InputError: One of the edits is refused, or the table cannot be read.
+
+        >>> client.set_many({"acme": 200, "cord": {"budget": 80, "daily_cap": 10}}, add=True)
         """
         if not isinstance(resources, Mapping):
             resources = calls.budgets_in(resources, reading, self._make(calls.TIMEZONE))
         self._make(calls.edit_many(resources, add))
 
     def remove(self, resource: str) -> None:
-        """Forget the resource of this name, with its spend."""
+        """Forget a finished resource, with its spend.
+
+        Args:
+            resource: Its name.
+
+        Raises:
+            InputError: It is unknown, or cannot be removed yet.
+
+        >>> client.set("trial", add=True, budget=1)
+        >>> client.remove("trial")
+        >>> "trial" in client.spend
+        False
+        """
         self._make(calls.edit(resource, {"remove": True}))
 
     def adjust(
@@ -150,6 +215,11 @@ class Client:
             time: It counts in this time's windows. The default is now.
             user: Whose count under the `user_cap` it also corrects.
             id: With one, it applies once however often it is made.
+
+        Raises:
+            InputError: The resource is unknown, or the id is that of a different edit.
+
+        >>> client.adjust("acme", 12, id="invoice-7")
         """
         self._make(calls.edit(resource, adjustment_keys(amount, time, user, id)))
 
@@ -162,6 +232,12 @@ class Client:
 
         Returns:
             What `GET /status` gives. Each of the properties makes that call too.
+
+        Raises:
+            InputError: The resource is unknown.
+
+        >>> client.status("acme")["state"]
+        'active'
         """
         return self._make(calls.status(resource, user))
 

@@ -279,7 +279,7 @@ def test_so_does_a_topic_whose_job_has_them_in_its_own_dates():
     right = {"start": NOON, "end": NOON + DAY}
     job.apply(edits=[right, {"resource": "a", **right}])
     job.rounds()
-    assert job.serve(0, bids(3, "r", a=1)) == 3
+    assert job.serve(0, bids(3, "r", a=1), NOON) == 3
     assert job.coordinator.job.problem.start == NOON
 
 

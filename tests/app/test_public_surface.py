@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import shadowprice
-from shadowprice import Allocator, DurableAllocator, Problem
+from shadowprice import Allocator, Client, DurableAllocator, Problem
 from shadowprice.algos.base import reasons
 from shadowprice.algos.model.edits import JOB_KEYS
 from shadowprice.algos.model.periods import PERIODS
@@ -20,8 +20,14 @@ from shadowprice.algos.model.resource import KEYS
 from shadowprice.stream.messages import types
 from tests.cluster.recovery.memory_job import MemoryJob, problem
 from tests.requests import request
+from tests.servers import Server
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+ADS = """
+policy = "greedy"
+pacing = "asap"
+resources = { acme = { budget = 100, hold_seconds = 600 } }
+"""
 CLASSES = (Problem, Allocator, DurableAllocator)
 CALLS = {
     **{
@@ -43,15 +49,28 @@ CALLS = {
 def test_a_public_call_documents_its_parameters_and_has_an_example_that_runs(
     name, tmp_path, monkeypatch
 ):
-    text, signature = inspect.getdoc(CALLS[name]), inspect.signature(CALLS[name])
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    check_docstring(CALLS[name], {each: getattr(shadowprice, each) for each in shadowprice.__all__})
+
+
+def test_so_do_the_calls_of_a_client(tmp_path):
+    (filed := tmp_path / "ads.toml").write_text(ADS)
+    with Server(tmp_path, filed) as server, Client(server.url) as client:
+        names = {"client": client, "ad": {"id": "ad", "reward": 1, "use": {"acme": 5}}}
+        for name, call in inspect.getmembers(Client, inspect.isfunction):
+            if not name.startswith("_") and name != "close":
+                check_docstring(call, names)
+    check_docstring(Client, {"Client": Client})
+
+
+def check_docstring(call, names):
+    text, signature = inspect.getdoc(call), inspect.signature(call)
     parameters = [each for each in signature.parameters if each != "self"]
     assert [each for each in parameters if f"{each}: " not in text] == []
     assert "Raises:" in text or not parameters
     assert "Returns:" in text or signature.return_annotation is None
-    shutil.copytree(EXAMPLES, tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    names = {each: getattr(shadowprice, each) for each in shadowprice.__all__}
-    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(text, names, call.__qualname__, None, 0)
     result = doctest.DocTestRunner().run(example)
     assert (result.failed, result.attempted > 0) == (0, True)
 
