@@ -203,7 +203,7 @@ class ReportTables:
         cap = max(self._caps_of.get(name, ()), key=lambda x: x.get("worth", 0), default={})
         if not cap.get("worth"):
             return None
-        return Cell(_aligned([cap["worth"]], 3)(cap["worth"]), note=f"per {cap['period']}")
+        return Cell(_aligned([cap["worth"]], 3)(cap["worth"]), note=f"({cap['period']})")
 
     def _flight(self, position: int) -> str:
         """Whole days are given by the first and the last."""

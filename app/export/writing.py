@@ -22,7 +22,7 @@ from shadowprice.export.events_file import EventsFile
 from shadowprice.export.log_files import LogWriter
 from shadowprice.export.problem_file import write_problem
 from shadowprice.export.sources import Source
-from shadowprice.export.stage import Span, Stage
+from shadowprice.export.stage import Span, Stage, Story
 from shadowprice.export.statement import UNRECORDED, Statement
 from shadowprice.export.timeline import Timeline
 from shadowprice.formatting import counted
@@ -86,24 +86,43 @@ def _write(source: Source, stage: Stage, folder: Path) -> dict[str, Any]:
 
 
 def _book(stage: Stage, statement: Statement, events: EventsFile) -> Iterator[int]:
-    """An id may come again in a job but not in a log, so each later use gets a number."""
     done = 0
-    for request, stories in groupby(stage.stories(), lambda story: story.request):
+    for _, stories in groupby(stage.stories(), lambda story: story.request):
         names: dict[int, str] = {}  # of the requests in the span, by their rows
         for story in stories:
-            for decision in (each for each in story.decisions if each.time in stage.span):
-                names[decision.row] = f"{request}#{decision.row}" if names else request
-                if names[decision.row] != request:
-                    stage.rename(decision.row, names[decision.row])
-            time = -math.inf
-            for outcome, asked in Bookkeeper(statement, story).book():
-                time = max(time, outcome.time, asked.time if asked else time)
-                name = names.get(asked.row) if asked else request if time in stage.span else None
-                if name is not None and outcome.ended.event:
-                    events.add_settlement(time, name, outcome.ended.event)
+            _name(stage, story, names)
+            _book_story(story, Bookkeeper(statement, story), names, stage.span, events)
             done += len(story.decisions)
             if not done % _REPORT_EVERY:
                 yield done
+
+
+def _name(stage: Stage, story: Story, names: dict[int, str]) -> None:
+    """An id may come again in a job but not in a log, so each later use gets a number."""
+    for decision in story.decisions:
+        if decision.time not in stage.span:
+            continue
+        if names:
+            names[decision.row] = f"{story.request}#{decision.row}"
+            stage.rename(decision.row, names[decision.row])
+        else:
+            names[decision.row] = story.request
+
+
+def _book_story(
+    story: Story, bookkeeper: Bookkeeper, names: dict[int, str], span: Span, events: EventsFile
+) -> None:
+    """An event is exported with its request, and never before it. A stray goes by its time."""
+    time = -math.inf
+    for outcome, asked in bookkeeper.book():
+        time = max(time, outcome.time)
+        if asked:
+            time = max(time, asked.time)
+            name = names.get(asked.row)
+        else:
+            name = story.request if time in span else None
+        if name is not None and outcome.ended.event:
+            events.add_settlement(time, name, outcome.ended.event)
 
 
 def _doubts(source: Source, unrecorded: list[str]) -> Iterator[str]:

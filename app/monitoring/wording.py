@@ -13,7 +13,7 @@ HEADINGS = {
     "floor": "Short of its floor",
     "unbilled": "Unbilled spend",
     "capped": "At a cap",
-    "spent_early": "Spent early",
+    "spent_early": "Out of budget",
     "behind": "Behind",
     "near_cap": "Near a cap",
 }

@@ -61,7 +61,7 @@ def test_the_worth_of_a_cap_is_what_raising_it_earns(tmp_path):
     more = optimum(log, capped(2.75))["value"] - optimum(log, capped(2.25))["value"]
     assert cap["worth"] == pytest.approx(2 * more) == pytest.approx(4 + 5 + 6)
     budgets, caps = inspected(page, 'return [rows("budgets"), rows("caps")]')
-    assert (budgets[0][-2:], float(caps[0][-1])) == (["0", f"{caps[0][-1]} per day"], 15)
+    assert (budgets[0][-2:], float(caps[0][-1])) == (["0", f"{caps[0][-1]} (day)"], 15)
 
 
 def test_it_warns_of_a_resource_never_offered_and_of_a_repeated_problem(tmp_path, capsys):
