@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from datetime import date, tzinfo
 from decimal import Decimal
 from pathlib import Path
@@ -60,15 +60,18 @@ class Statement:
         if len(self._pending) > _MOST_PENDING:
             self._flush()
 
-    def reconcile(self, books: Books) -> list[str]:
-        """Put what the books have beyond the traffic under UNRECORDED. Say whose that is."""
+    def reconcile(self, books: Books, removed: Container[str]) -> list[str]:
+        """Put what the books have beyond the traffic under UNRECORDED. Say whose that is.
+
+        The books forget what a name spent before it was `removed`, and the statement does not.
+        """
         self._flush()
         rows = self._db.execute(f"SELECT resource, {_SUMS} FROM statement GROUP BY 1")
         totals = {name: Amounts(*sums) for name, *sums in rows}
         part = _WITHIN if self._span.start == -math.inf else _BEFORE
         for name, balance in books.balances.items():
             rest = _rest(balance, totals.get(name, Amounts()), self.resources[name])
-            if any(rest):
+            if any(rest) and name not in removed:
                 self._pending[part, UNRECORDED, name] = rest
         names = [name for _, _, name in self._pending]
         self._flush()

@@ -38,6 +38,7 @@ class Timeline:
         self._warnings = warnings
         self._problem: ProblemSpec
         self._first: ProblemSpec | None = None
+        self.removed: set[str] = set()  # at any time, though a name may have been used again
 
     def follow(self, stage: Stage) -> tuple[ProblemSpec, set[str]]:
         """Go through the changes. Give the first problem, and every name that a replay knows."""
@@ -55,6 +56,7 @@ class Timeline:
                     self._edit(time, list(_differences(self._problem, problem)))
                 continue
             self._meet_added(change)
+            self.removed.update(part["resource"] for part in change.parts() if part.get("remove"))
             if time < span.end:
                 self._edit(time, [keys for part in change.parts() if (keys := _settings(part))])
             self._adjust(time, change, in_events=time < span.end)

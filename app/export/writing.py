@@ -58,10 +58,11 @@ def _write(source: Source, stage: Stage, folder: Path) -> dict[str, Any]:
     statement = Statement(stage, zone, resources)
     events = EventsFile(stage, first)
     # 1. The problem and its edits, which also tell what each resource is counted in.
-    problem, known = Timeline(statement, events, resources, warnings).follow(stage)
+    timeline = Timeline(statement, events, resources, warnings)
+    problem, known = timeline.follow(stage)
     # 2. The statement, and the settlements.
     _run("booking", _book(stage, statement, events), counts.staged)
-    unrecorded = statement.reconcile(source.books)
+    unrecorded = statement.reconcile(source.books, timeline.removed)
     warnings.add(*_doubts(source, unrecorded))
     _open_with_earlier_spend(statement, events, set(problem.names), first, zone)
     # 3. The files.

@@ -169,6 +169,17 @@ def test_an_id_used_again_keeps_its_own_settlement(recorder, monkeypatch):
     assert replayed(output)["spend"]["clipped"] == 6
 
 
+def test_a_removed_resource_stays_on_the_statement_though_its_name_is_used_again(recorder):
+    asks = [request(at, (1, {"plain": 3}), time=MONDAY + 50_000 + at * DAY) for at in range(2)]
+    edits = [{"resource": "plain", "remove": True}, {"resource": "plain", "add": True, "budget": 9}]
+    recorder.play([asks[0], *edits, asks[1]])
+    output, result = recorder.export()
+    assert statement(output)["billed"]["plain"] == {"2026-03-02": 3, "2026-03-03": 3}
+    (warning,) = result["warnings"]
+    assert warning.startswith("left out, since a replay would refuse it")
+    assert replayed(output)["served"]["reward"] == 2
+
+
 def test_a_changed_problem_file_becomes_an_edit(recorder):
     asks = [request(at, (1, {"plain": 10}), time=MONDAY + 50_000 + at) for at in range(10)]
     recorder.play(asks[:7])
