@@ -307,7 +307,9 @@ class Engine:
         """A function that takes back the next `step`, for which the engine is prepared."""
         frame = self.frame
         head = self.users.table.head.copy()
-        books = frame.life, *frame.charged[: len(frame.windows)]
+        books = [frame.life, *frame.charged[: len(frame.windows)]]
+        if frame.capped is not frame.charged:  # holds may end in those too
+            books += frame.capped[: len(frame.windows)]
         restore = _restorer(frame.loop, frame.clock, *books, *self.policy.tables().values())
         undo_holds = holds and holds.undoer()
 
