@@ -19,7 +19,7 @@ from shadowprice.algos.core.interleave import expire, play
 from shadowprice.algos.core.ledger import LEASE, columns
 from shadowprice.algos.core.settlement import Outcomes
 from shadowprice.algos.core.timekeeper import Timekeeper, Timeline
-from shadowprice.algos.core.voting import in_step
+from shadowprice.algos.core.voting import FAR_S, in_step
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.explanation import explain
 from shadowprice.cluster.recovery.job_state import JobState
@@ -240,8 +240,11 @@ class TransactionalShard:
         """Bring the holds of a partition that has gone quiet up to the job's clock."""
         state = self.partition_state(partition)
         now = self.shard.job_progress.now
-        if wall < now and state.timekeeper.source(self.problem) == "live":
-            now = wall
+        if state.timekeeper.source(self.problem) == "live":
+            now = wall if wall < now else now
+            # Wrong times may have put the dual's clock far ahead of every record's stamp.
+            if now > self.shard.engine.clock["now"] + FAR_S and not in_step(now, wall):
+                return
         self._expire_by(partition, now)
 
     def _expire_by(self, partition: int, now: float) -> None:
