@@ -153,6 +153,8 @@ class Ledger:
         self.tally_in(())
         self.forget(memory)
         for key, counts in books.items():
+            if not remembered(key, self.memory):
+                continue
             book = self.book(key)
             columns(book)[: len(counts), : counts.shape[1]] = counts
             book["lease"] = book["charged"]

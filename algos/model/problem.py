@@ -214,7 +214,8 @@ class ProblemSpec:
         features = self._features.copy()
         for new in resources:
             old = self.get(new.name)
-            if not self._keeps_terms(old, new) or (old or new).user_cap_epoch != new.user_cap_epoch:
+            epoch = old.user_cap_epoch if old else 0
+            if not self._keeps_terms(old, new) or new.user_cap_epoch != epoch:
                 return False
             features.subtract(_features(old) if old else ())
             features.update(_features(new))
