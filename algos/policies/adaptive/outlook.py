@@ -137,7 +137,8 @@ def _next_plan(
         job.gap = 0
         return None
     room = schedule.sample_capacity(len(problem.resources))
-    entries = (1 - job.trust) * min(progress.seen * progress.entries_per_request, room)
+    sampled = min(progress.seen * progress.entries_per_request, room)
+    entries = (1 - job.trust) * schedule.SAMPLE_COPIES * sampled
     if problem.history and job.trust:
         entries += _history_ahead(problem, timeline, progress.end)
     least_gap = schedule.least_plan_gap(entries, progress.entries_per_request)

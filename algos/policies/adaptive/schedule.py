@@ -21,6 +21,7 @@ _LEAST_GAP = 16.0  # requests between two renewals, which bounds the cost of a s
 _MANY_SAMPLES = 20.0  # once the descent has seen so many samples' worth, a plan adds little
 _HOURLY_GAP = 100.0  # requests before a new hour earns a renewal of its own
 LEAST_SAMPLED = 8  # requests, for a plan without a history
+SAMPLE_COPIES = 2  # in a plan's program: for the time until the next plan, and for the rest
 _FREE_ENTRIES = 100_000  # a plan on so few is made at every renewal
 _PLANNED_PER_DECIDED = 3.0  # entries, for larger ones
 
