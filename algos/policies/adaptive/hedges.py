@@ -88,8 +88,8 @@ def allow_for_burst(state: State, frame: Frame, resource: int, target: float, en
     if 0 < target < typical and clock.now < end:
         began = max(clock.first, frame.rules[resource].start, state.tracks[resource].added_at)
         longest = min(_BURST_SHARE * (end - clock.now), _LONGEST_BURST_S)
-        factor = (typical / target) ** (
-            math.exp((began - clock.now) / longest) * (1 - state.job[0].trust)
-        )
+        watched = max(clock.now - began, 0.0)
+        doubt = math.exp(-watched / longest) * (1 - state.job[0].trust)
+        factor = (typical / target) ** doubt
     state.rates[resource].allowance = factor - 1
     return target * factor
