@@ -43,7 +43,7 @@ def read_history(problem: ProblemSpec, given: Any, days: Any, dialect: Dialect) 
         name = f"the history {log.name} (number {at + 1})" if several else f"the history {log.name}"
         if not run.requests.size:
             raise InputError(f"{place}: {name} has no requests")
-        runs.append(_without_strays(run, name, dialect))
+        runs.append(_without_strays(problem, run, shifts[at], name, dialect))
         times = runs[-1].requests.time
         if np.isnan(times).any():
             if math.isfinite(problem.end):
@@ -73,19 +73,27 @@ def _given_shifts(place: str, days: Any, logs: int) -> list[float]:
     return shifts
 
 
-def _without_strays(run: History, name: str, dialect: Dialect) -> History:
-    """One wrong time would otherwise stretch the run's cycle over all the years in between."""
+def _without_strays(
+    problem: ProblemSpec, run: History, shift: float, name: str, dialect: Dialect
+) -> History:
+    """One wrong time would otherwise stretch the run's cycle over all the years in between.
+
+    A time that falls between the job's start and its end is no stray, however lonely.
+    """
     times = run.requests.time
     ordered = np.sort(times)
     gaps = np.flatnonzero(np.diff(ordered) > _STRAY_DAYS * DAY_S)
     bulk = max(np.split(ordered, gaps + 1), key=len)
-    if np.isnan(times).any() or not _BULK * len(times) <= len(bulk) < len(times):
+    believed = (times >= bulk[0]) & (times <= bulk[-1])
+    if math.isfinite(problem.end - problem.start):
+        believed |= (times + shift >= problem.start) & (times + shift < problem.end)
+    if np.isnan(times).any() or believed.all() or len(bulk) < _BULK * len(times):
         return run
     dialect.warnings.add(
         f"{name}: some times are over {_STRAY_DAYS} days from all the rest, so those requests are "
         "left out"
     )
-    kept = np.flatnonzero((times >= bulk[0]) & (times <= bulk[-1]))
+    kept = np.flatnonzero(believed)
     return History(run.requests.take(kept), run.weight * len(times) / len(kept), run.elapsed[kept])
 
 
