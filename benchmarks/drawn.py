@@ -26,7 +26,7 @@ from shadowprice.hindsight import hindsight_optimum
 PROBLEMS = 200
 NEAR = 0.02
 HARMLESS = 0.01
-MOST_SOLVED = 100  # resources, for the peers that call HiGHS again and again
+MOST_SOLVED = 100  # resources, for the peers that call HiGHS again and again and know no flights
 FIRST_SEEDS = {"tuning": 0, "report": 1001}
 STEPS = np.geomspace(0.03, 30, 7)
 Decide = Callable[[ProblemSpec, Batch], Ints]
@@ -238,7 +238,7 @@ class Scorer:
             "greedy": self.earned(named("greedy")),
             "tuned descent": max(self.earned(named(f"mirror-descent:step={x}")) for x in STEPS),
         }
-        if len(problem.resources) <= MOST_SOLVED:
+        if len(problem.resources) <= MOST_SOLVED and not problem.flighted:
             earned["plan tracker"] = self.earned(peers.plan_tracker)
             earned["re-solving"] = self.earned(peers.re_solving)
         if not problem.has_caps:

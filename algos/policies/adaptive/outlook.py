@@ -97,7 +97,7 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
         return None
     if timeline.by_time:
         job.due_time = schedule.next_turn(problem, frame, job, timeline.times, timeline.counts)
-    soon = _next_plan(problem, job, timeline, progress)
+    soon = _next_plan(problem, job, timeline, progress, _reach(problem, frame, progress.end))
     return None if soon is None else _outlook(problem, state, frame, timeline, soon, progress.end)
 
 
@@ -129,8 +129,16 @@ def _set_due_requests(
     job.due_requests = due if reached else min(due, job.due_requests)
 
 
+def _reach(problem: ProblemSpec, frame: Frame, end: float) -> float:
+    """How far a plan looks: to the job's end, or with only caps to that of their windows."""
+    lasting = problem.terms.size or (frame.life["budget"] < UNLIMITED).any()
+    if lasting or not len(frame.windows):
+        return end
+    return min(float(frame.windows["end"].max()), end)
+
+
 def _next_plan(
-    problem: ProblemSpec, job: Job, timeline: Timeline, progress: _Progress
+    problem: ProblemSpec, job: Job, timeline: Timeline, progress: _Progress, reach: float
 ) -> float | None:
     """When the plan after this one will be made, or None if none is to be made now."""
     if job.unplanned or (progress.seen < schedule.LEAST_SAMPLED and not problem.history):
@@ -140,7 +148,7 @@ def _next_plan(
     sampled = min(progress.seen * progress.entries_per_request, room)
     entries = (1 - job.trust) * schedule.SAMPLE_COPIES * sampled
     if problem.history and job.trust:
-        entries += _history_ahead(problem, timeline, progress.end)
+        entries += _history_ahead(problem, timeline, reach)
     least_gap = schedule.least_plan_gap(entries, progress.entries_per_request)
     if job.gap and 0 <= progress.requests - job.planned_at < least_gap:
         return None
