@@ -31,7 +31,7 @@ LEAD_S = 5.0
 LAG_S = 60.0
 _PROOF_S = 600.0  # in step for so long, a job is not a simulation that began at the present
 _MOST_SUPPORT = 1000
-_LEAST_REVIEW = 4  # agreements before a dissent's hold is dated again, even under a young clock
+_YOUNG = 7  # a clock with fewer agreements may rest on wrong times alone
 _REVOCABLE = 256  # agreements, for which a jump can at least be taken back
 # A stream has wrong clocks among its clients once so many times are outvoted, if those are few.
 _MANY_OUTVOTED = 20
@@ -316,7 +316,7 @@ def _is_wild(time: float, now: float, ahead_s: float) -> bool:
 def _mark(mark: Record, vote: Record, dissents: Floats, eager: bool, agreed: bool) -> None:
     """A dissent may yet prove right, so for the time being its hold runs from the latest one.
 
-    It is dated earlier only once several more have agreed, since the clock itself may be behind.
+    It is not dated earlier by a young clock, since that may itself be behind.
     """
     reached = max(vote.now, vote.latest)
     mark.due = reached if eager and agreed else vote.now
@@ -328,7 +328,7 @@ def _mark(mark: Record, vote: Record, dissents: Floats, eager: bool, agreed: boo
         vote.review = 0
     mark.credible = credible(vote)
     if not agreed:
-        mark.review = vote.agreements + max(vote.trust, _LEAST_REVIEW) + vote.dissents - 1
+        mark.review = max(vote.agreements + max(vote.trust, 2) + vote.dissents - 1, _YOUNG)
         for at in range(vote.dissents):
             mark.since = max(mark.since, dissents[at])
 
