@@ -88,6 +88,8 @@ def serve(
 
         try:
             if not _until_stopped(work, stop):
+                # Ray may end the process unheard, if the work calls it once it has shut down.
+                log.error("stopped without a last commit")
                 raise Failure(NO_LAST_COMMIT)
         except OffsetsLost as lost:
             if lost.wanted < lost.first:

@@ -56,7 +56,13 @@ def test_limits_and_corrections_from_the_command_line(job, tmp_path):
     status, audit = drained(job), job.ask("audit")
     assert status["resources"].keys() == {"ad", "new"}
     assert status["resources"]["ad"]["caps"] == {
-        "month": {"cap": 1000, "window": "2026-03", "spend": 35}
+        "month": {
+            "cap": 1000,
+            "window": "2026-03",
+            "spend": 35,
+            "left": 965,
+            "resets_at": "2026-04-01T00:00:00+00:00",
+        }
     }
     assert (audit["findings"], audit["spend"]["ad"], status["unbilled"]) == ([], 35, {"ad": 2})
     assert "user-" not in run.log
