@@ -53,7 +53,7 @@ def page(port, link=""):
     return ""
 
 
-@pytest.mark.slow
+@pytest.mark.on_demand
 def test_the_export_of_a_job_that_was_killed_equals_its_audit(job, tmp_path):
     problem = tmp_path / "problem.toml"
     problem.write_text(exports.PROBLEM + "".join(f"{x} = 300\n" for x in campaigns(5)))

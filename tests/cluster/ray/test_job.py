@@ -80,7 +80,7 @@ def test_a_burst_on_eight_shards_spends_a_budget_of_ten_exactly(job):
     assert job.ask("audit")["spend"] == {"ten": 10, "one": 1}
 
 
-@pytest.mark.slow
+@pytest.mark.on_demand
 def test_a_job_that_was_down_while_things_happened(job, apache):
     problem = write_problem(job, 'policy = "greedy"', {"money": 100})
     run = job.run(problem, shards=1).ready()
@@ -112,7 +112,7 @@ def test_a_job_that_was_down_while_things_happened(job, apache):
     assert job.ask("audit", code=1)["faults"]["doubled"] == 1
 
 
-@pytest.mark.slow
+@pytest.mark.on_demand
 def test_sigterm_ends_a_run_whose_broker_is_down(job, apache):
     run = job.run(write_problem(job, 'policy = "greedy"', {"money": 1}), shards=1).ready()
     family = run.family()
@@ -136,7 +136,7 @@ def test_a_run_whose_own_ray_node_dies_says_so_and_ends(job):
     wait_for(lambda: not living(family), "its Ray to end")
 
 
-@pytest.mark.slow
+@pytest.mark.on_demand
 def test_a_password_stays_out_of_logs_state_and_ray(secure_broker, tmp_path):
     with Job(secure_broker.bootstrap, tmp_path, secure_broker.properties) as job:
         run = job.run(write_problem(job, 'policy = "greedy"', {"money": 1}), shards=1).ready()

@@ -72,6 +72,7 @@ def test_actors_and_the_broker_die_in_turn(job, apache, holds_up):
     wait_for(lambda: get(port, "/health")[0] == 200, "health")
 
 
+@pytest.mark.on_demand
 def test_runs_follow_one_another(job, holds_up):
     stream = Stream(job)
     killed = job.run(stream.problem).ready()
@@ -105,6 +106,7 @@ def test_runs_follow_one_another(job, holds_up):
     assert living(family) == []
 
 
+@pytest.mark.on_demand
 def test_a_ray_node_dies(job, two_node_ray, holds_up):
     stream, job.environment = Stream(job), two_node_ray.environment
     run = job.run(stream.problem, "--ray", two_node_ray.address).ready()

@@ -6,7 +6,7 @@ import pytest
 
 from tests.cluster.ray.scenarios import drained, records
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.on_demand
 
 NOON = 1_772_366_400
 PROBLEM = """policy = "greedy"

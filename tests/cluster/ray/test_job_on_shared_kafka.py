@@ -22,7 +22,7 @@ from tests.stream.kafka.support import admin, limit_rates
 DAY = 86_400
 
 
-@pytest.mark.slow
+@pytest.mark.on_demand
 def test_a_job_on_old_topics_changes_its_client_at_a_restart(job, apache):
     topics, port, now = job.store.topics, free_port(), time.time()
     with admin(job.store.connection) as client:

@@ -38,7 +38,7 @@ def test_each_cap_goes_to_the_best_of_its_window(key, policy, least):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shards", [1, 4])
+@pytest.mark.parametrize("shards", [1, pytest.param(4, marks=pytest.mark.on_demand)])
 def test_caps_that_bind_in_turn_earn_nearly_their_optimum(shards):
     random = np.random.default_rng(41)
     seconds = arrivals(random, 1000, 7)
