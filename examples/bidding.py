@@ -2,7 +2,7 @@
 
 import random
 
-from shadowprice import Allocator, Problem
+from shadowprice import Allocator, Option, Problem
 
 AUCTIONS = 8000
 BUDGET = 900
@@ -25,7 +25,7 @@ allocator = Allocator(problem)
 auctions = [(random.lognormvariate(0, 0.5), random.lognormvariate(0, 0.6)) for _ in range(AUCTIONS)]
 won = []
 for number, (value, price) in enumerate(auctions):
-    options = [
+    options: list[Option] = [
         {
             "id": str(bid),
             "reward": value * win_rate[bid],

@@ -3,7 +3,7 @@
 import heapq
 import random
 
-from shadowprice import Allocator, Problem
+from shadowprice import Allocator, Option, Problem
 
 SLOTS = 8
 CALLS = 10_000
@@ -14,7 +14,7 @@ allocator = Allocator(Problem({"slots": {"budget": SLOTS, "hold_seconds": 120}},
 
 random.seed(1)
 now = 1_772_409_600.0
-running = []  # when each call will end, and its id
+running: list[tuple[float, int]] = []  # when each call will end, and its id
 most = 0
 refused = 0
 for number in range(CALLS):
@@ -22,7 +22,7 @@ for number in range(CALLS):
     while running and running[0][0] <= now:
         end, finished = heapq.heappop(running)
         allocator.void(finished, time=end)
-    options = [{"id": "run", "reward": 1, "use": {"slots": 1}}]
+    options: list[Option] = [{"id": "run", "reward": 1, "use": {"slots": 1}}]
     if allocator.decide({"id": number, "time": now, "options": options})["option"]:
         heapq.heappush(running, (now + random.expovariate(1 / MEAN_SECONDS), number))
     else:

@@ -3,7 +3,7 @@
 import random
 from collections import Counter
 
-from shadowprice import Allocator, Problem
+from shadowprice import Allocator, Problem, Request
 
 TEAM_OF = {"key:chat": "team:product", "key:search": "team:product", "key:eval": "team:research"}
 BUDGETS = {
@@ -21,10 +21,10 @@ random.seed(1)
 keys = random.choices(list(TEAM_OF), weights=[3, 2, 1], k=3000)
 calls = [(key, random.randint(1, 20) / 100) for key in keys]
 allowed = []
-refused_by = Counter()
+refused_by: Counter[str] = Counter()
 for number, (key, cost) in enumerate(calls):
     use = dict.fromkeys([key, TEAM_OF[key], "org"], cost)
-    request = {"id": number, "options": [{"id": "allow", "reward": 1, "use": use}]}
+    request: Request = {"id": number, "options": [{"id": "allow", "reward": 1, "use": use}]}
     if allocator.decide(request)["option"]:
         allowed.append(number)
     else:

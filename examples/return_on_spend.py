@@ -3,7 +3,7 @@
 import math
 import random
 
-from shadowprice import Allocator, Problem
+from shadowprice import Allocator, Option, Problem
 
 OFFERS = 10_000
 TARGET = 4
@@ -18,7 +18,7 @@ random.seed(1)
 offers = [(random.uniform(0.5, 1.5), random.lognormvariate(0.5, 0.8)) for _ in range(OFFERS)]
 allocator = Allocator(problem)
 for number, (cost, revenue) in enumerate(offers):
-    buy = {"id": "buy", "reward": revenue, "use": {"spend": cost, "revenue": revenue}}
+    buy: Option = {"id": "buy", "reward": revenue, "use": {"spend": cost, "revenue": revenue}}
     allocator.decide({"id": number, "options": [buy]})
 total = allocator.spend
 print(

@@ -2,8 +2,9 @@
 
 import itertools
 import random
+from collections.abc import Iterator
 
-from shadowprice import Allocator, Problem
+from shadowprice import Allocator, Option, Problem
 
 PAGES = 4000
 SECTOR = {"acme": "shoes", "bolt": "shoes", "cola": "drinks", "dune": "drinks", "echo": "audio"}
@@ -11,7 +12,7 @@ BUDGETS = {"acme": 700, "bolt": 1200, "cola": 500, "dune": 1000, "echo": 800}  #
 ATTENTION = (1.0, 0.6)  # of the top slot and of the one below it
 
 
-def layouts(values):
+def layouts(values: dict[str, float]) -> Iterator[Option]:
     """An option for each way to fill the slots, where None leaves one empty."""
     for ads in itertools.product([*values, None], repeat=len(ATTENTION)):
         shown = [ad for ad in ads if ad]
