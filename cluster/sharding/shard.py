@@ -201,6 +201,8 @@ class Shard:
         """
         if drained and not self.dual_away:
             self._give_up_leases()
+        # Its turn comes nearer whatever the answer, so that it never waits on one that is put off.
+        self._turn += self.job_progress.turns
         return self._send({}, drained)
 
     def _give_up_leases(self, resources: Ints | slice = _ALL) -> None:
@@ -307,7 +309,6 @@ class Shard:
         if grant.broadcast:
             engine.policy.adopt(grant.broadcast)
             self.job_progress = grant.job_progress
-            self._turn += grant.job_progress.turns
             engine.calendar.job_now = grant.job_progress.now
 
 
