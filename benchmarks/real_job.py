@@ -101,20 +101,18 @@ def _feed_live(store: KafkaStore, count: int) -> None:
     _send(store, traffic.records(store.topics.requests, range(count), None))
 
 
-def _latencies(bootstrap: str, folder: Path, client: str) -> np.ndarray:
-    """From a request's timestamp to when a read_committed consumer has its decision, in ms."""
-    store = new_job(bootstrap)
-    count = RATE * LIVE_SECONDS
-    problem = RealTraffic(RATE).problem(folder, time.time(), SPAN_S)
+def latencies(store: KafkaStore, seconds: int) -> np.ndarray:
+    """Feed a running job. Give the ms from each request's stamp until its decision can be read."""
+    count = RATE * seconds
     seen = np.zeros(count)
     place = store.topics.decisions, 0
     feeder = multiprocessing.get_context("spawn").Process(target=_feed_live, args=(store, count))
-    with running(store, problem, "--client", client), Reader(store.connection) as reader:
+    with Reader(store.connection) as reader:
         reader.assign({place: 0})
         gc.freeze()  # A pause in this reader would pass for the job's.
         feeder.start()
         done = 0
-        end = time.monotonic() + PATIENCE_S
+        end = time.monotonic() + seconds + PATIENCE_S
         while done < count and time.monotonic() < end:
             arrived = len(reader.poll(0.5, count).get(place, ()))
             seen[done : done + arrived] = time.time() * 1000
@@ -129,7 +127,10 @@ def _latencies(bootstrap: str, folder: Path, client: str) -> np.ndarray:
 def latency(clients: Iterable[str] = RUNS) -> Iterator[Line]:
     for client in clients:
         with new_broker() as (bootstrap, plain):
-            times = _latencies(bootstrap, plain.parent, client)
+            store = new_job(bootstrap)
+            problem = RealTraffic(RATE).problem(plain.parent, time.time(), SPAN_S)
+            with running(store, problem, "--client", client):
+                times = latencies(store, LIVE_SECONDS)
         first, later = np.split(times, [RATE * FIRST_SECONDS])
         for path, part in (
             (f"Send to committed decision, {RATE:,} a second, on {client}", later),

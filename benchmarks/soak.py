@@ -1,19 +1,22 @@
-"""Leave a job idle, then feed it the real job's traffic, and show its memory, state and CPU."""
+"""Leave a job idle, then feed it the real job's traffic, and show its memory, state and latency."""
 
 import argparse
 import contextlib
 import signal
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import psutil
 
-from benchmarks.measuring import OPTIONS, RESOURCES
+from benchmarks.real_job import RATE, SPAN_S, latencies
 from shadowprice.stream.kafka.local_broker import LocalBroker
-from tests.jobs import Job, Run, Traffic
+from shadowprice.stream.kafka.provision import create_topics
+from tests.jobs import Job, Run
+from tests.real_traffic import RealTraffic
 
-RATE = 2000
 _LOOKS = 10
 # Each phase first gets this long to fill its buffers.
 _SETTLE_S = 15
@@ -50,25 +53,36 @@ def phase(title: str, run: Run, state: Path, seconds: float) -> None:
         print(f"  {name:12}", *(f"{each[name]:7.1f}" for each in sizes), flush=True)
 
 
+def print_latencies(times: np.ndarray) -> None:
+    """Percentiles of the whole run, and of each minute."""
+    for percent in (50, 99, 99.9):
+        minutes = np.percentile(times.reshape(-1, 60 * RATE), percent, axis=1)
+        whole = np.percentile(times, percent)
+        print(f"p{percent}: {whole:.0f} ms; by minute", *(f"{each:.0f}" for each in minutes))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=10, help="of each phase")
+    parser.add_argument("--minutes", type=int, default=10, help="of each phase")
     parser.add_argument("--no-idle", action="store_true", help="leave the first phase out")
     options = parser.parse_args()
     seconds = 60 * options.minutes
-    traffic = Traffic(RATE, RESOURCES, OPTIONS)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
         tempfile.TemporaryDirectory(prefix="soak-") as folder,
         LocalBroker(Path(folder, "kafka"), require_apache=True) as broker,
         Job(broker.bootstrap, Path(folder)) as job,
     ):
-        run = job.run(traffic.problem(Path(folder), 3 * seconds)).ready()
+        create_topics(job.store.connection, job.store.topics, 1)
+        problem = RealTraffic(RATE).problem(Path(folder), time.time(), SPAN_S)
+        run = job.run(problem, shards=1).ready()
         state = broker.data / "kafka" / f"{job.store.topics.state}-0"
         if not options.no_idle:
             phase("idle", run, state, seconds)
-        with traffic.flowing(job):
-            phase(f"{RATE:,} requests a second", run, state, seconds)
+        with ThreadPoolExecutor() as pool:
+            times = pool.submit(latencies, job.store, seconds)
+            phase(f"{RATE:,} requests a second", run, state, seconds - _SETTLE_S)
+        print_latencies(times.result())
         print(f"actors replaced: {run.log.count('will be replaced')}")
         run.stop()
         print(job.start("audit").finish(), end="")

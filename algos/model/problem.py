@@ -230,17 +230,24 @@ class ProblemSpec:
 
     def with_put(self, resources: Iterable[Resource]) -> Self:
         """A copy that has resources which it `can_put`."""
-        other = self.copy()
+        resources = list(resources)
+        same_names = all(each.name in self.index and not each.vacant for each in resources)
+        other = self._copy_but_names() if same_names else self.copy()
         for resource in resources:
             other.put(resource)
         return other
 
     def copy(self) -> Self:
         """An equal problem, for a new owner."""
-        other = copy.copy(self)
-        other.resources = self.resources.copy()
+        other = self._copy_but_names()
         other.names = self.names.copy()
         other.index = self.index.copy()
+        return other
+
+    def _copy_but_names(self) -> Self:
+        """The names and their index take longest to copy, and few edits change them."""
+        other = copy.copy(self)
+        other.resources = self.resources.copy()
         other._features = self._features.copy()
         other._columns = {key: column.copy() for key, column in self._columns.copy().items()}
         other._ticks = {key: column.copy() for key, column in self._ticks.copy().items()}

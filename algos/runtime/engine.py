@@ -1,14 +1,13 @@
 """A policy, a ledger and a clock, wired to the loop. Allocators, shards and the dual have one."""
 
 import contextlib
-import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Flags, Floats, Indices, Ints, Records, aligned, grown
+from shadowprice.algos.base.arrays import Floats, Ints, Records, aligned, grown
 from shadowprice.algos.base.batch import MAX_OPTIONS, Batch
 from shadowprice.algos.base.jit import as_argument, unchecked
 from shadowprice.algos.core.clock import CLOCK, RUNNING, UNSET, requests_until, set_back
@@ -22,26 +21,19 @@ from shadowprice.algos.core.loop import is_open
 from shadowprice.algos.core.policy import Arrays
 from shadowprice.algos.core.users import Users
 from shadowprice.algos.core.voting import is_set_back
-from shadowprice.algos.model.periods import LIFETIME, PERIODS, remembered, stored_memory
+from shadowprice.algos.model.periods import LIFETIME, PERIODS, remembered
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED, Resource
 from shadowprice.algos.model.revisions import Edition
 from shadowprice.algos.policies.greedy import Greedy
-from shadowprice.algos.policies.registry import make_policy, policy_class
+from shadowprice.algos.policies.registry import make_policy
+from shadowprice.algos.runtime.notices import Notices
 from shadowprice.algos.runtime.windows import Calendar
 
-log = logging.getLogger(__name__)
-
 _NO_BOOKS = (np.zeros(0, BOOK),) * len(PERIODS)
-_AFTER_END_S = 3600.0  # a few stragglers are not worth a warning
 _LARGEST_FLOAT32 = 1e30  # roughly
 _CALLABLE: dict[object, Any] = {}  # each policy's loop, as `run_with_holds` takes it
 _UNCHECKED: dict[object, Any] = {}
-_NOTICES = {
-    "rounded": "rounding up to {0.decimals} decimals has raised the charges of {0.name!r} by over "
-    "1%, and perhaps of others; give such a resource more `decimals`, or a smaller unit",
-    "anonymous": "{0.name!r} has a user_cap, which does not hold for requests that have no `user`",
-}
 
 
 class Standing(NamedTuple):
@@ -66,15 +58,12 @@ class Engine:
         self.users = Users()
         self.windows: tuple[int, ...] = ()  # in which the loop charges
         self.hold_rules: Records = None
-        self._warned: set[str] = set()
         loop = np.zeros(1, LOOP_STATE)
         clock = np.zeros(1, CLOCK)
         self.loop = loop[0]
         self.clock = clock[0]
-        # These are read after each request, and a memoryview is quicker than a record.
-        self._rounded = loop["rounded"].data
-        self._anonymous = loop["anonymous"].data
-        self._refusals_wanted = loop["refusals_wanted"].data
+        self.notices = Notices(loop)
+        self._refusals_wanted = loop["refusals_wanted"].data  # which is quicker than a record
         self.loop["is_shard"] = is_shard
         self.loop["stop_requests"] = self.loop["stop_time"] = math.inf
         self.loop["window_requests"] = math.inf
@@ -166,7 +155,7 @@ class Engine:
         life = self.ledger.books[LIFETIME]
         keys = np.array([*zip(paced, self.windows, strict=True)], np.int64)
         known = [remembered(key, self.ledger.memory) for key in keys.ravel().tolist()]
-        self._book_keys = np.where(known, keys.ravel(), 0).reshape(-1, 2)
+        self.book_keys = np.where(known, keys.ravel(), 0).reshape(-1, 2)
         self.frame = self.frame._replace(life=life, capped=capped, charged=charged)
 
     def _books(self, keys: tuple[int, ...]) -> tuple[Records, ...]:
@@ -193,8 +182,7 @@ class Engine:
         self.windows = turn.charged
         self.frame = self.frame._replace(windows=turn.paced)
         self._take_books()
-        if time >= problem.end + _AFTER_END_S:
-            self._say("ended", "a request is past the job's end; what is left is no longer paced")
+        self.notices.check_end(problem, time)
         if turn.fresh:
             capped = np.minimum.reduce([problem.limits(x.key) for x in turn.fresh]) < UNLIMITED
             self.policy.edited(self.frame, np.flatnonzero(capped))
@@ -253,7 +241,7 @@ class Engine:
         if holds:
             if loop not in _CALLABLE:
                 _CALLABLE[loop] = as_argument(loop, *arguments)
-            tables = holds.table, holds.agenda, self.hold_rules, self._book_keys
+            tables = holds.table, holds.agenda, self.hold_rules, self.book_keys
             arguments = _CALLABLE[loop], *arguments, *tables
         run = run_with_holds if holds else loop
         if trusted:
@@ -265,7 +253,7 @@ class Engine:
             uses = batch.use_start
             starts = batch.option_start
             self.ledger.offered(batch.resource[uses[starts[0]] : uses[starts[count]]])
-        self.warn()
+        self.notices.say_new(self.problem)
         return count
 
     def want_refusals(self, most: int) -> None:
@@ -278,69 +266,15 @@ class Engine:
         """Those that have been noted since `want_refusals` was given this number, in order."""
         return self.frame.refusals[self._refusals_wanted[0] : most][::-1]
 
-    def warn(self) -> None:
-        """Say, once for each kind, what the loop has noticed."""
-        if not (self._rounded[0] or self._anonymous[0]):
-            return
-        loop = self.loop
-        for kind in _NOTICES:
-            if loop[kind] and kind not in self._warned:
-                self._say(kind, _NOTICES[kind].format(self.problem.resources[loop[kind] - 1]))
-            loop[kind] = 0
-
-    def _say(self, kind: str, text: str) -> None:
-        if kind not in self._warned:
-            self._warned.add(kind)
-            log.warning("%s", text)
-
     def close(self, closes: Records) -> None:
         """Book the ends of holds, outside the loop."""
         if not len(closes):
             return
-        booked = book_closes(self.frame, self._book_keys, closes)
+        booked = book_closes(self.frame, self.book_keys, closes)
         if booked < len(closes):
             self._reserve_users(len(closes))
-            book_closes(self.frame, self._book_keys, closes[booked:])
+            book_closes(self.frame, self.book_keys, closes[booked:])
         self.ledger.close_later(closes)
-
-    def undoer(self, holds: Holds | None = None) -> Callable[[], None]:
-        """A function that takes back the next `step`, for which the engine is prepared."""
-        frame = self.frame
-        head = self.users.table.head.copy()
-        books = [frame.life, *frame.charged[: len(frame.windows)]]
-        if frame.capped is not frame.charged:  # holds may end in those too
-            books += frame.capped[: len(frame.windows)]
-        restore = _restorer(frame.loop, frame.clock, *books, *self.policy.tables().values())
-        undo_holds = holds and holds.undoer()
-
-        def undo() -> None:
-            restore()
-            if undo_holds:
-                undo_holds()
-            if self.problem.has_user_caps:
-                self.users.take_back(head)
-
-        return undo
-
-    @contextlib.contextmanager
-    def rehearsal(self, batch: Batch) -> Iterator[None]:
-        """A step on this batch, which stops for nothing and leaves no trace, not even a window."""
-        ledger = self.ledger
-        frame = self.frame
-        ledger.tally()
-        unturn = _restorer(frame.loop, frame.clock, *self.policy.tables().values())
-        kept = dict(ledger.books), ledger.tallied, self.calendar, self.windows, self._book_keys
-        self.calendar = Calendar(job_now=-math.inf)
-        self.prepare(batch)
-        undo = self.undoer()
-        self.loop["stop_requests"] = self.loop["stop_time"] = math.inf
-        try:
-            yield
-        finally:
-            undo()
-            unturn()
-            self.frame = frame._replace(users=self.users.table)
-            ledger.books, ledger.tallied, self.calendar, self.windows, self._book_keys = kept
 
     def until_due(self) -> float:
         """About how many requests remain before the policy wants the sampler."""
@@ -374,56 +308,6 @@ class Engine:
             self.policy.edited(self.frame, np.arange(known, len(self.problem.resources)))
         return int(self.clock["requests"]) if known else 0
 
-    def capture(self) -> dict[str, Any]:
-        """A copy of its books, its users' counts and all that it has learned."""
-        return {
-            "books": self.ledger.counts(),
-            "memory": self.ledger.memory,
-            "tallied": self.ledger.tallied,
-            "users": self.users.stored(),
-            "reward": float(self.loop["reward"]),
-            "learned": self.learned(),
-        }
-
-    @classmethod
-    def from_capture(
-        cls, problem: ProblemSpec, captured: Mapping[str, Any], positions: Indices | None = None
-    ) -> Self:
-        """An engine that goes on from what `capture` gave, in this release or an earlier one.
-
-        With `positions`, the users' counts are of resources that have moved to those.
-        """
-        engine = cls(problem)
-        engine.ledger.load(captured["books"], stored_memory(captured))
-        engine.ledger.tally_in(tuple(captured.get("tallied", ())))
-        users = Users()
-        users.load(captured.get("users", {}), positions)
-        engine.count_users(users)
-        engine.loop["reward"] = captured["reward"]
-        engine.restore(captured["learned"])
-        return engine
-
-    @classmethod
-    def from_totals(
-        cls, problem: ProblemSpec, books: Mapping[int, Ints], requests: int, learned: Arrays | None
-    ) -> Self:
-        """An engine that stands as a job does, by its shards' counts and its dual's prices."""
-        engine = cls(problem)
-        if learned:
-            engine.restore(learned)
-        engine.clock["requests"] = requests
-        engine.ledger.load(books)
-        return engine
-
-    def without_vacant(self) -> tuple["Engine", Indices]:
-        """An engine that lacks the vacant resources, and each one's new position or UNKNOWN."""
-        problem, positions = self.problem.without(())
-        kept = positions >= 0
-        captured = self.capture()
-        captured["books"] = {key: counts[kept] for key, counts in captured["books"].items()}
-        captured["learned"] = learned_of(captured["learned"], problem, kept)
-        return Engine.from_capture(problem, captured, positions), positions
-
     @contextlib.contextmanager
     def without_policy(self) -> Iterator[None]:
         """Meanwhile a request takes its best option, even at a loss, and nothing is learned."""
@@ -439,12 +323,6 @@ class Engine:
         policy.replan()
 
 
-def learned_of(learned: Arrays, problem: ProblemSpec, kept: Flags) -> Arrays:
-    """What `learned` says of the resources that are kept, which are all that the problem has."""
-    tables = tuple(f"{name}." for name in policy_class(problem.policy).BY_RESOURCE)
-    return {k: x[kept[: len(x)]] if k.startswith(tables) else x for k, x in learned.items()}
-
-
 def _rule(resource: Resource) -> tuple[float, ...]:
     """A resource's row of the frame's rules."""
     return (
@@ -456,13 +334,3 @@ def _rule(resource: Resource) -> tuple[float, ...]:
         resource.flighted or resource.paused,
         resource.user_cap < math.inf,
     )
-
-
-def _restorer(*tables: Records) -> Callable[[], None]:
-    saved = [(view, view.copy()) for view in (table.view(np.uint8) for table in tables)]
-
-    def restore() -> None:
-        for view, before in saved:
-            view[:] = before
-
-    return restore

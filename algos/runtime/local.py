@@ -15,6 +15,7 @@ from shadowprice.algos.core.sample import restore_sample
 from shadowprice.algos.model.edits import Change
 from shadowprice.algos.model.history import restore_history
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
+from shadowprice.algos.runtime.capturing import capture_engine, engine_from_capture, without_vacant
 from shadowprice.algos.runtime.engine import Engine, Standing
 from shadowprice.algos.runtime.sampler import Sampler, solve
 
@@ -106,7 +107,7 @@ class LocalAllocator:
     def drop_vacant(self) -> Indices:
         """Carry on without the vacant resources. Give each one's new position, or UNKNOWN."""
         sample = self.sampler.sample()
-        self.engine, positions = self.engine.without_vacant()
+        self.engine, positions = without_vacant(self.engine)
         self.sampler = Sampler(self.problem.policy, len(self.problem.resources))
         self.sampler.add(sample.renumbered(positions))
         self.follow(self.problem)
@@ -120,7 +121,7 @@ class LocalAllocator:
         return {
             "problem": self.shared_problem().stored,
             "history": history and history.stored(),
-            **self.engine.capture(),
+            **capture_engine(self.engine),
             "sample": self.sampler.sample().stored(),
             "answer": lambda: solved and [solved_at, solved.result()],
         }
@@ -131,7 +132,7 @@ class LocalAllocator:
         now = captured["learned"]["clock.now"].item()
         problem = restore_problem(place, captured["problem"], now)
         problem.history = restore_history(captured["history"]) if captured["history"] else None
-        local = cls(problem, Engine.from_capture(problem, captured))
+        local = cls(problem, engine_from_capture(problem, captured))
         local.sampler.add(restore_sample(captured["sample"]))
         # The default policy plans afresh, since earlier versions' programs were of other kinds.
         if captured["answer"] and (version > 2 or problem.policy != "adaptive"):

@@ -20,11 +20,12 @@ from shadowprice.algos.model.edits import Change, Moment
 from shadowprice.algos.model.periods import LIFETIME
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.refiling import carry_over
-from shadowprice.algos.runtime.engine import Engine
+from shadowprice.algos.runtime.capturing import engine_from_totals
 from shadowprice.algos.runtime.explanation import explain
 from shadowprice.algos.runtime.local import Capture, LocalAllocator
 from shadowprice.algos.runtime.processor import Processor, Receipt
 from shadowprice.algos.runtime.prospects import Prospects
+from shadowprice.algos.runtime.undoing import rehearsal
 from shadowprice.algos.runtime.view import UserSpend, View
 
 _VACANT_KEPT = 100
@@ -60,7 +61,7 @@ class LocalProcessor(Processor[LocalAllocator]):
         cls, problem: ProblemSpec, books: Mapping[int, Ints], requests: int, learned: Arrays | None
     ) -> Self:
         """One that stands as a Kafka job does, by its shards' counts and its dual's prices."""
-        return cls(LocalAllocator(problem, Engine.from_totals(problem, books, requests, learned)))
+        return cls(LocalAllocator(problem, engine_from_totals(problem, books, requests, learned)))
 
     def count_users(self, users: Users) -> None:
         """Go by one partition's counts from now on."""
@@ -116,7 +117,7 @@ class LocalProcessor(Processor[LocalAllocator]):
         engine = self.decider.engine
         batch = self.timekeeper.rehearse(self.problem, batch, wall)
         batch = batch.at(np.maximum(batch.now, self.now))
-        with engine.rehearsal(batch):
+        with rehearsal(engine, batch):
             engine.step(batch, self._choice)
             return self.explain_latest(batch, self._choice.item(), names)
 

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 # Batches wait as they came until a sample is wanted, or until they pass one of these bounds.
 _MOST_WAITING_BATCHES = 512
 _MOST_WAITING_ENTRIES = 500_000
+_MOST_WAITING_SAMPLES = 32
 
 
 class Sampler:
@@ -35,6 +36,7 @@ class Sampler:
         self.wanted = True  # while it is not, requests are passed over
         self._blocks: dict[int, Packed] = {}
         self._waiting: deque[Batch] = deque()
+        self._waiting_samples: list[Sample] = []  # which came before those batches
         self._waiting_entries = 0
         self._waiting_timed = False  # whether any of them goes by the hour
 
@@ -43,14 +45,19 @@ class Sampler:
         if not self.capacity:
             return
         if isinstance(requests, Sample):
-            self._pack_waiting()
-            self.capacity = max(self.capacity, requests.capacity)
-            self._append(requests.blocks)
+            self._add_sample(requests)
         elif requests.size and self.wanted:
             self._waiting.append(requests)
             self._waiting_entries += entries(requests)
             self._waiting_timed = self._waiting_timed or self._is_timed(requests)
             self._bound_waiting()
+
+    def _add_sample(self, sample: Sample) -> None:
+        """It waits too, since joining it to a block would copy all of that."""
+        if self._waiting or len(self._waiting_samples) >= _MOST_WAITING_SAMPLES:
+            self._pack_waiting()
+        self.capacity = max(self.capacity, sample.capacity)
+        self._waiting_samples.append(sample)
 
     def sample(self) -> Sample:
         """The latest requests that fit the capacity."""
@@ -86,6 +93,8 @@ class Sampler:
         return self._policy.SAMPLE_BY_HOUR and not np.isnan(batch.time).all()
 
     def _pack_waiting(self) -> None:
+        self._append([sample.blocks for sample in self._waiting_samples])
+        self._waiting_samples = []
         batches = list(self._waiting)
         if len(batches) > 1 and self._waiting_entries < _MOST_WAITING_ENTRIES:
             batches = [concatenate(batches)]
@@ -93,7 +102,7 @@ class Sampler:
         self._waiting_entries = 0
         self._waiting_timed = False
         for batch in batches:
-            self._append(self._blocks_of(batch))
+            self._append([self._blocks_of(batch)])
 
     def _blocks_of(self, batch: Batch) -> dict[int, Packed]:
         """The requests of a batch that may be kept, by stratum."""
@@ -110,10 +119,10 @@ class Sampler:
             blocks[key] = pack(batch, requests[len(requests) - count :])
         return blocks
 
-    def _append(self, blocks: dict[int, Packed]) -> None:
-        for key, block in blocks.items():
-            earlier = self._blocks.get(key)
-            self._blocks[key] = join([earlier, block]) if earlier else block
+    def _append(self, later: Sequence[Mapping[int, Packed]]) -> None:
+        for key in {key for blocks in later for key in blocks}:
+            parts = [blocks[key] for blocks in (self._blocks, *later) if key in blocks]
+            self._blocks[key] = join(parts) if len(parts) > 1 else parts[0]
         room = self.capacity // max(len(self._blocks), 1)
         for key, block in self._blocks.items():
             if block.entries > room:

@@ -7,6 +7,7 @@ import numpy as np
 
 from shadowprice.algos.base.batch import Batch, concatenate
 from shadowprice.algos.base.errors import InputError
+from shadowprice.algos.base.texts import Interner, Texts
 from shadowprice.algos.core.settlement import Settlement, Settlements
 from shadowprice.algos.model.edit import Edit
 from shadowprice.algos.model.problem import ProblemSpec
@@ -74,6 +75,7 @@ def _end_holds(processor: LocalProcessor) -> None:
     processor.expire(float(REQUESTS))
     processor.holds.undoer()()
     processor.holds.statuses(_names())
+    Interner().add(Texts.of([f"{number}" for number in range(REQUESTS)]))  # so that it grows
 
 
 def _names() -> list[str]:

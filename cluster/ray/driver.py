@@ -31,7 +31,8 @@ NO_LAST_COMMIT = (
     "stopped without a last commit, since Kafka or Ray did not answer; "
     "the next run decides whatever was not committed"
 )
-_TICK_S = 0.1
+_URGENT_TICK_S = 0.1
+_TICK_S = 0.25
 _QUIET_TICK_S = 0.5
 _STOPPING_TICK_S = 0.02
 _LAST_PRICES_S = 2.0
@@ -139,8 +140,7 @@ class Driver:
                 watch(self._snapshot())
                 if drained:
                     break
-                quiet = time.monotonic() - self._active_at > _QUIET_SAVE_S and supervisor.serving
-                stop.wait(_QUIET_TICK_S if quiet else _TICK_S)
+                stop.wait(self._tick_s())
             self._wind_down()
             self._shown.finish(self._offsets())
             watch(self._snapshot())
@@ -149,6 +149,12 @@ class Driver:
             self._coordinator.close()
             if self._reader:
                 self._reader.close()
+
+    def _tick_s(self) -> float:
+        """Each tick calls every actor, and so takes time from their work."""
+        if self._coordinator.job.pending or not self._supervisor.serving:
+            return _URGENT_TICK_S
+        return _QUIET_TICK_S if time.monotonic() - self._active_at > _QUIET_SAVE_S else _TICK_S
 
     def _with_kafka(self, until_drained: bool) -> bool:
         """Everything that needs the broker. Say whether the job is drained and may stop."""

@@ -56,9 +56,7 @@ def warm(policy: str, programs: bool = True) -> None:
         if programs and (request := dual.solve_request(0)):
             dual.apply(0, sampler.solve(small, request))
     dual.standing()
-    # Holds, users and explanations have the same kernels under every policy, and this one's
-    # needs no program.
-    warm_processor("greedy", requests=1)
+    warm_processor(policy, requests=1)  # for holds, users and explanations
     _warm_records(small)
     freeze()
 

@@ -19,7 +19,8 @@ from shadowprice.algos.model.problem import ProblemSpec, restore_problem
 from shadowprice.algos.model.refiling import Refiled, carry_over
 from shadowprice.algos.model.revisions import Revisions
 from shadowprice.algos.policies.registry import make_policy, policy_class
-from shadowprice.algos.runtime.engine import Standing, learned_of
+from shadowprice.algos.runtime.capturing import learned_of
+from shadowprice.algos.runtime.engine import Standing
 from shadowprice.algos.runtime.processor import IdReused
 from shadowprice.algos.runtime.sampler import stored_sample
 from shadowprice.cluster.recovery import job_state

@@ -22,8 +22,8 @@ from shadowprice.stream.messages.encode import RecordEncoder
 
 _POLL_RECORDS = 4000
 _IDLE_POLL_S = 0.2
-_LONGEST_WAIT_S = 0.01  # for another shard's earlier requests
-_WAIT_STEP_S = 0.001
+_LONGEST_WAIT_S = 0.02  # for another shard's earlier requests
+_WAIT_STEP_S = 0.005
 _TRANSACTION_S = 0.25
 _TRANSACTION_RECORDS = 20_000
 _LEAST_ROOM = 20  # requests in a transaction
@@ -158,12 +158,14 @@ class ShardLoop:
 
     def _await_turn(self, stop: threading.Event) -> None:
         """Wait for earlier requests elsewhere. A backlog has many such turns, so none commits."""
-        self._exchange(at_once=True)
+        # Each call takes time from the shard that is awaited, so the waits between them grow.
+        self._wait_s = min(self._wait_s + _WAIT_STEP_S, _LONGEST_WAIT_S)
         end = time.monotonic() + self._wait_s
+        if self._fill(0.0):
+            return
+        self._exchange(at_once=True)
         if self._next() is None and not self._fill(self._wait_s):
             stop.wait(max(end - time.monotonic(), 0))
-        # A sparse backlog has a turn every few milliseconds, so the first waits are short.
-        self._wait_s = min(self._wait_s + _WAIT_STEP_S, _LONGEST_WAIT_S)
 
     def _drained(self) -> bool:
         behind = (self._reader.behind((self._topic, at)) for at in self._queues)

@@ -33,6 +33,7 @@ from shadowprice.cluster.recovery.shard_state import (
     state_records,
 )
 from shadowprice.cluster.sharding.protocol import Link
+from shadowprice.cluster.sharding.rounds import part_size
 from shadowprice.cluster.sharding.shard import Shard
 from shadowprice.stream.kafka.topics import ConsumerRecord, Outgoing
 from shadowprice.stream.messages.decode import MicroBatch, micro_batches
@@ -224,10 +225,11 @@ class TransactionalShard:
             stride = shard.job_progress.stride
             if shard.dual_away:
                 stride = max(stride, _STRIDE_WITHOUT_DUAL)
-            if shard.unreported >= stride or not shard.has_turn:
+            size = part_size(batch.size - done, shard.unreported, stride)
+            if not size or not shard.has_turn:
                 shard.exchange()
                 continue
-            part = batch.slice(done, min(done + stride - shard.unreported, batch.size))
+            part = batch.slice(done, done + size)
             shard.decide(part, choice[done : done + part.size], holds)
             self._seen(part)
             done += part.size

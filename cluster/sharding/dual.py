@@ -25,6 +25,8 @@ from shadowprice.cluster.sharding.protocol import Grant, JobProgress, Pages, Rep
 from shadowprice.cluster.sharding.rounds import Round, round_of
 
 _SILENT_ROUNDS = 50
+_LENT_BY_ACTIVITY = 0.5  # of what is left; the rest is the pool for loans
+_LENT_EVENLY = 0.02
 
 
 class Confirmation(NamedTuple):
@@ -55,6 +57,13 @@ class _Peer:
             self.activity = 0.0
         elif report.statistics and passed > 0:
             self.activity += (min(report.statistics.requests / passed, 1.0) - self.activity) / 3
+
+
+def _share_to_lend(activity: float, shards: int) -> float:
+    """Of what is left, to a shard with this share of the traffic. A lone one may have it all."""
+    if shards == 1:
+        return 1.0
+    return _LENT_BY_ACTIVITY * activity + _LENT_EVENLY / shards
 
 
 class Dual:
@@ -134,7 +143,8 @@ class Dual:
         for key, (at, counts) in report.counts.items():
             if remembered(key, ledger.memory):
                 if key not in self._leases:
-                    self._leases[key] = Leases(len(self._peers), len(ledger.resolution))
+                    size = len(ledger.resolution)
+                    self._leases[key] = Leases(len(self._peers), size, self._moment)
                 total = columns(ledger.book(key))
                 self._leases[key].record(total, report.shard, at, counts, self._moment)
         self._requests += report.requests - (peer.last.requests if peer.last else 0)
@@ -231,7 +241,7 @@ class Dual:
 
     def _renewals(self, peer: _Peer, report: Report, since: int) -> Pages:
         pages: Pages = {}
-        share = 0.5 * peer.activity + 0.02 / len(self._peers)
+        share = _share_to_lend(peer.activity, len(self._peers))
         for key in {LIFETIME, *report.windows} & self._leases.keys() if self._ready else ():
             leases = self._leases[key]
             total = columns(self.engine.ledger.books[key])

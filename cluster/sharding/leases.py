@@ -20,10 +20,10 @@ from shadowprice.algos.model.resource import UNLIMITED
 class Leases:
     """`total`, in every call, is the dual's own book: the sum over all shards."""
 
-    def __init__(self, shards: int, size: int) -> None:
+    def __init__(self, shards: int, size: int, moment: int) -> None:
         self.accounts = [np.zeros((size, LARGEST), np.int64) for _ in range(shards)]
         self.lent = np.zeros(size, np.int64)
-        self.changed_at = np.zeros(size, np.int64)
+        self.changed_at = np.full(size, moment, np.int64)
         self.largest = np.zeros(size, np.int64)  # charge; the total's also counts refused loans
 
     def grow(self, size: int) -> None:
@@ -100,7 +100,8 @@ def _renew(total: Ints, lent: Ints, account: Ints, at: Ints, shares: Floats, out
         lease = account[resource, LEASE]
         target = int(left * shares[row])
         # A share that would not cover one charge stays in the pool, for whoever needs it.
-        if pool < 0 or target < largest or (largest == 0 and budget < UNLIMITED):
+        is_scrap = target < largest or (largest == 0 and budget < UNLIMITED)
+        if pool < 0 or (is_scrap and shares[row] < 1):
             target = 0
         if lease - charged > target + target // 2:
             lease = charged + target

@@ -46,6 +46,18 @@ def round_of(engine: Engine, overlooked: int, shards: int) -> Round:
     return Round(int(min(max(each, 1), MOST_STRIDE)), min(each, 1.0))
 
 
+def part_size(waiting: int, unreported: int, stride: int) -> int:
+    """How many of the waiting requests a shard decides next. None means that it is time to report.
+
+    Each part costs a trial and often a loan, so a round may be half a stride short or long if that
+    saves one.
+    """
+    room = stride - unreported
+    if waiting <= room + stride // 2 and waiting < 2 * room:
+        return waiting
+    return room if room > stride // 2 else 0
+
+
 def _job_span(clock: Record, overlooked: int) -> float:
     """The fewer of the requests elapsed and remaining."""
     done = clock["requests"]

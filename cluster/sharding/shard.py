@@ -14,15 +14,17 @@ from shadowprice.algos.core.ledger import (
     BUDGET,
     CHARGED,
     CLOSED,
+    LARGEST,
     LEASE,
     RELEASED,
     columns,
 )
-from shadowprice.algos.model.periods import LIFETIME, Memory
+from shadowprice.algos.model.periods import LIFETIME, MINUTE, Memory, period_of
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.resource import UNLIMITED
 from shadowprice.algos.model.revisions import Edition
 from shadowprice.algos.runtime.engine import Engine
+from shadowprice.algos.runtime.undoing import undoer
 from shadowprice.cluster.sharding.protocol import Grant, JobProgress, Link, Pages, Report
 
 _ALL = slice(None)
@@ -108,7 +110,7 @@ class Shard:
         reach = {key: self._reach(key, book) for key, book in books.items()}
         loans = 0
         while loans < _LOANS and (not self.dual_away or self.can_wait()):
-            undo = engine.undoer(holds)
+            undo = undoer(engine, holds)
             trials = {key: _Trial(key, book, reach[key]) for key, book in books.items()}
             count = engine.decide_prepared(batch, choice, holds)
             wants = {key: trial.end() for key, trial in trials.items()}
@@ -273,6 +275,8 @@ class Shard:
         # A release counts once it is durable, and an overrun at once.
         counts[:, RELEASED] = np.minimum(counts[:, RELEASED], committed[:, RELEASED])
         counts[:, CLOSED] = committed[:, CLOSED]
+        if is_open and _is_shared_out(key):
+            counts[:, LARGEST] = columns(self.engine.ledger.books[LIFETIME])[:, LARGEST]
         at = np.flatnonzero((counts != _page(self._reported, key, counts)).any(axis=1) | whole)
         self._reported[key] = counts
         return at, counts[at]
@@ -333,6 +337,14 @@ class _Trial:
             short = short[book[short, BUDGET] < UNLIMITED]  # a window with no cap needs no lease
         overruns = self._lease[short] - book[short, LEASE]
         return short, book[short, CHARGED] - self._charged[short] + overruns
+
+
+def _is_shared_out(key: int) -> bool:
+    """Whether the dual is told how large a book's charges are, which it needs to lend ahead.
+
+    A minute is over too soon for a lease to be called in, so it goes by loans.
+    """
+    return key == LIFETIME or period_of(key) != MINUTE
 
 
 def _calendar(problem: ProblemSpec) -> object:

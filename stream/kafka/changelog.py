@@ -22,6 +22,8 @@ _HEADER = struct.Struct(">BQ?")  # version, generation, whether the entry ends h
 _CHUNK_BYTES = 500_000
 _ZSTD = pa.Codec("zstd", 1)
 _ZSTD_MARK = bytes.fromhex("28b52ffd")
+# By their bytes. A snapshot holds its writer up, so it must be rare; recovery reads all changes.
+_CHANGES_A_SNAPSHOT = 3
 _MOST_CHANGES = 200
 _LEAST_CHANGE_BYTES = 50_000
 
@@ -39,7 +41,7 @@ class Changelog:
         self._generation = generation
         self._slot = 0
         self._changes = 0  # since the snapshot
-        self._room = 0  # bytes of changes until they outweigh it
+        self._room = 0  # bytes of changes until the next snapshot
 
     def snapshot(self, entry: object) -> list[Record]:
         """The records that replace everything before them."""
@@ -47,11 +49,11 @@ class Changelog:
         self._generation += 1
         self._slot = 0
         self._changes = 0
-        self._room = max(len(data), _LEAST_CHANGE_BYTES)
+        self._room = max(_CHANGES_A_SNAPSHOT * len(data), _LEAST_CHANGE_BYTES)
         return self._records(data)
 
     def change(self, entry: object, whole: Callable[[], object]) -> list[Record]:
-        """The records of a change, or of a new snapshot once the changes outweigh the last one."""
+        """The records of a change, or of a new snapshot once the changes have no more room."""
         data = _compressed(entry)
         self._room -= len(data)
         self._changes += 1

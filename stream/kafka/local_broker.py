@@ -58,7 +58,8 @@ _PROPERTIES = {
 }
 # The quick compiler and the serial collector start sooner and leave the cores to the job.
 _JAVA_OPTIONS = (
-    "-Xms256m",
+    "-Xms640m",
+    "-Xmn384m",  # Each young collection stops the broker for some 30 ms, so they are made rare.
     "-Xmx1g",
     "-XX:+UseSerialGC",
     "-XX:TieredStopAtLevel=1",

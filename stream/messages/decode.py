@@ -18,6 +18,7 @@ from shadowprice.algos.base.texts import Texts
 from shadowprice.algos.base.validation import LATEST
 from shadowprice.algos.core.settlement import NO_SETTLEMENTS, Settlements
 from shadowprice.algos.core.voting import FAR_S
+from shadowprice.algos.model.periods import HOUR, MINUTE
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.kafka.topics import ConsumerRecord
@@ -29,6 +30,9 @@ from shadowprice.stream.messages.marks import any_marked
 from shadowprice.stream.tables.convert import split_bad
 
 _FIRST_FEW = 4  # requests, of which any can show that the first one's time was wrong
+_SLACK_SHARE = 0.005  # of the job's span
+_MOST_SLACK_S = 1800.0  # 2% of a day
+_SHORT_WINDOWS_SLACK_S = 600.0
 _NOTHING = concatenate([])
 _NO_OPTIONS = pa.array([], pa.large_binary())
 
@@ -74,7 +78,11 @@ class MicroBatch:
 
 def slack(problem: ProblemSpec) -> float:
     """How far apart in time the partitions of a job may be while they work off a backlog."""
-    return min((problem.end - problem.start) / 200, 600.0) if problem.timed else math.inf
+    if not problem.timed:
+        return math.inf
+    has_short_windows = MINUTE in problem.periods or HOUR in problem.periods
+    most = _SHORT_WINDOWS_SLACK_S if has_short_windows else _MOST_SLACK_S
+    return min(_SLACK_SHARE * (problem.end - problem.start), most)
 
 
 def micro_batches(

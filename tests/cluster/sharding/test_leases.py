@@ -36,6 +36,24 @@ def test_shards_serve_from_their_leases_while_the_dual_is_away():
     assert sum(job.serve(at, bids(100, a=1)) for at in (0, 1, 0)) == 98 - sum(won)
 
 
+@pytest.mark.parametrize("cap", ["hourly_cap", "daily_cap", "monthly_cap"])
+def test_a_cap_is_leased_as_a_budget_is(cap):
+    job = MemoryJob(problem({"a": {"budget": 10_000, cap: 100}}), shards=2)
+    job.serve(0, bids(1, a=1))
+    job.serve(1, bids(1, a=1))
+    job.rounds()
+    job.dual = None
+    assert all(10 <= job.serve(at, bids(100, a=1)) < 49 for at in (0, 1))
+
+
+def test_a_lone_shard_needs_no_loans():
+    job = MemoryJob(problem({"a": {"budget": 100, "daily_cap": 3}, "b": 1}))
+    job.serve(0, bids(1, b=0))
+    job.rounds()
+    job.dual = None
+    assert [job.serve(0, bids(5, a=1)), job.serve(0, bids(5, b=1))] == [3, 1]
+
+
 def test_a_lease_from_a_raise_that_a_shard_never_saw_does_not_outlast_the_cut():
     job = MemoryJob(problem({"a": 10}), shards=2)
     job.apply(resource="a", budget=1000)
