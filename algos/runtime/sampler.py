@@ -120,11 +120,14 @@ class Sampler:
         return blocks
 
     def _append(self, later: Sequence[Mapping[int, Packed]]) -> None:
-        for key in {key for blocks in later for key in blocks}:
+        grown = {key for blocks in later for key in blocks}
+        has_new_strata = not grown <= self._blocks.keys()
+        for key in grown:
             parts = [blocks[key] for blocks in (self._blocks, *later) if key in blocks]
             self._blocks[key] = join(parts) if len(parts) > 1 else parts[0]
         room = self.capacity // max(len(self._blocks), 1)
-        for key, block in self._blocks.items():
+        for key in self._blocks.keys() if has_new_strata else grown:
+            block = self._blocks[key]
             if block.entries > room:
                 sizes = np.diff(block.use_start[block.option_start]) + 1
                 count = _fitting(sizes, room)

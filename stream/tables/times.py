@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import date, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 
 import numpy as np
 import pyarrow as pa
@@ -119,6 +119,8 @@ class Times:
         return seconds if column.type.tz else self._from_local(seconds)
 
     def _from_local(self, seconds: Floats) -> Floats:
+        if self._dialect.zone is UTC:
+            return seconds
         # Clocks change on the quarter hour, so the zone is asked once for each.
         clipped = np.fmin(np.fmax(seconds, EARLIEST), LATEST)
         quarters = pa.array(clipped // 900 * 900).dictionary_encode()

@@ -20,7 +20,7 @@ _MISFIT = 0.7  # the logarithm of the factor between stream and history at which
 _CHANCE = (
     6.0  # standard deviations by which a resource's offers may differ: requests come in bunches
 )
-_MOST_ENTRIES = 200_000  # of the history are compared with the stream
+_MOST_ENTRIES = 100_000  # of the history are compared with the stream
 
 
 class Fit(NamedTuple):

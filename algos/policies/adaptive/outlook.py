@@ -80,7 +80,8 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
         _start_ages(state, job, frame)
     market.survey(state, job, rules, frame)
     timeline = _timeline(problem, state, job, clock)
-    if job.planned_at < clock["untimed"] and abs(clock["first"] - job.planned_time) > HOUR:
+    misjudged_s = abs(clock["first"] - job.planned_time)
+    if job.planned_at < clock["untimed"] and HOUR < misjudged_s < math.inf:
         job.gap = 0  # the job did not begin when its first plan took it to
     progress = _Progress(
         requests=requests,
