@@ -41,7 +41,6 @@ RUNS = {"confluent": (500_000, "0.4", "0.2; aim 0.3"), "kafka-python": (80_000, 
 LIVE_SECONDS = 120
 FIRST_SECONDS = 60
 REPLAYED = 500_000
-BACKLOG, BACKLOG_DAYS = 350_000, 14
 
 
 def _send(store: KafkaStore, records: Iterable[Outgoing]) -> None:
@@ -50,8 +49,8 @@ def _send(store: KafkaStore, records: Iterable[Outgoing]) -> None:
             sender.send(record)
 
 
-def _fed(bootstrap: str, traffic: RealTraffic, count: int, settles: bool, partitions=1) -> str:
-    store = new_job(bootstrap, partitions=partitions)
+def _fed(bootstrap: str, traffic: RealTraffic, count: int, settles: bool) -> str:
+    store = new_job(bootstrap)
     _send(store, traffic.records(store.topics.requests, range(count), MIDNIGHT, settles))
     return store.topics.requests
 
@@ -76,23 +75,6 @@ def throughput(clients: Iterable[str] = RUNS) -> Iterator[Line]:
                     f"{theirs / ours:.2f} of its rate",
                     target and f"at least {target}",
                 )
-
-
-def sparse_backlog() -> Iterator[Line]:
-    """Two weeks in four partitions, which must stay within minutes of each other."""
-    traffic = RealTraffic(BACKLOG / (BACKLOG_DAYS * DAY))
-    with new_broker() as (bootstrap, plain):
-        problem = traffic.problem(plain.parent, MIDNIGHT, BACKLOG_DAYS * DAY, holds=False)
-        store = new_job(bootstrap, _fed(bootstrap, traffic, BACKLOG, False, 4), partitions=4)
-        ours = drain_seconds(store, problem, "confluent", BACKLOG, "--shards", "2")
-        store = new_job(bootstrap, _fed(bootstrap, traffic, BACKLOG, False))
-        theirs = bare_seconds(store, "confluent", BACKLOG)
-    yield Line(
-        f"A backlog of {BACKLOG_DAYS} days, with caps and user caps, on two shards",
-        rate(BACKLOG, ours),
-        f"bare loop, {rate(BACKLOG, theirs)}",
-        f"{theirs / ours:.2f} of its rate",
-    )
 
 
 def _feed_live(store: KafkaStore, count: int) -> None:

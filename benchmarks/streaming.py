@@ -61,7 +61,7 @@ def running(store: KafkaStore, problem: Path, *flags: str) -> Iterator[subproces
             job.communicate(timeout=PATIENCE_S)
 
 
-def _decision_seconds(store: KafkaStore, expected: int) -> float:
+def decision_seconds(store: KafkaStore, expected: int) -> float:
     """From the first decision to the last, by their timestamps, scaled to cover the first too."""
     with Reader(store.connection) as reader:
         marks = [
@@ -93,13 +93,13 @@ def drain_seconds(
 ) -> float:
     with running(store, problem, "--until-drained", "--client", client, *flags) as job:
         job.wait(PATIENCE_S)
-    return _decision_seconds(store, requests)
+    return decision_seconds(store, requests)
 
 
 def bare_seconds(store: KafkaStore, client: str, requests: int) -> float:
     gc.freeze()  # as a shard does
     BARE_LOOPS[client](store.connection.bootstrap, store.topics, requests)
-    return _decision_seconds(store, requests)
+    return decision_seconds(store, requests)
 
 
 @contextlib.contextmanager
