@@ -2,7 +2,7 @@
 
     python -m benchmarks.drawn [--half tuning|report] [--problems N] [--verbose]
 
-The policy's constants were chosen with seeds under 1,000 in view. The report's are odd, from 1,001.
+The policy's constants were chosen with seeds under 2,000 in view. The report's are odd, from 2,001.
 """
 
 import argparse
@@ -23,11 +23,11 @@ from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.backtest.synthetic import DAY, MIDNIGHT
 from shadowprice.hindsight import hindsight_optimum
 
-PROBLEMS = 200
+PROBLEMS = 400
 NEAR = 0.02
 HARMLESS = 0.01
 MOST_SOLVED = 100  # resources, for the peers that call HiGHS again and again and know no flights
-FIRST_SEEDS = {"tuning": 0, "report": 1001}
+FIRST_SEEDS = {"tuning": 0, "report": 2001}
 STEPS = np.geomspace(0.03, 30, 7)
 Decide = Callable[[ProblemSpec, Batch], Ints]
 
@@ -247,9 +247,11 @@ class Scorer:
 
 
 def shares_of(shape: Shape) -> dict[str, float]:
-    """Each policy's share of the optimum."""
+    """Each policy's share of the optimum. Empty if nothing could be earned."""
     scorer = Scorer(shape)
     best = scorer.optimum()
+    if best <= 0:
+        return {}
     earned = {"default": scorer.earned(named("adaptive"))} | scorer.peers()
     return {name: value / best for name, value in earned.items()}
 
@@ -277,9 +279,10 @@ def main() -> None:
     rows = []
     for seed in range(first, first + options.problems, 2):
         shape = widened(draw(seed))
-        rows.append(shares_of(shape))
+        if shares := shares_of(shape):
+            rows.append(shares)
         if options.verbose:
-            print(*shape, *(f"{name} {share:.3f}" for name, share in rows[-1].items()), flush=True)
+            print(*shape, *(f"{name} {share:.3f}" for name, share in shares.items()), flush=True)
     print_table(rows)
 
 

@@ -127,8 +127,8 @@ def _through_a_server() -> Line:
         with Server(folder, files.problem, "--record") as server:
             _serve_with_a_kill(server, files)
             with shadowprice.Client(server.url) as client:
-                spend = client.spend()
-                reward = client.reward()
+                spend = client.spend
+                reward = client.reward
         source = "--state", server.state
         return _exported("a recording server with holds", folder, source, spend, reward)
 

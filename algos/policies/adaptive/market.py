@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Ints, quotient
+from shadowprice.algos.base.arrays import Floats, Ints, Records, quotient
 from shadowprice.algos.core.ledger import spent
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.policies.adaptive.rules import Rules
@@ -17,10 +17,11 @@ _CANDIDATES = 24  # chances of winning that are tried, from 1 down to 1 / option
 def survey(state: State, job: Job, rules: Rules, frame: Frame) -> None:
     """Set the job's `offer_rate`, `typical_target` and `rivalry`, and the opening markup."""
     requests = frame.clock[0]["requests"] - job.overlooked
-    flying, share_flying = _flying(frame, len(state.cells))
+    every = math.ceil(len(state.cells) / _SURVEYED)
+    flying = _flying(frame, every)
     if requests <= 0 or not job.uses or not len(flying):
         return
-    job.offer_rate = job.uses / requests / (share_flying * len(state.cells))
+    job.offer_rate = job.uses / max(_exposure(state.tracks, frame, every, flying), 1.0)
     seen = flying[state.cells["total"][flying] > 0]
     books = frame.life[seen]
     usable = spent(books) < books["budget"]
@@ -38,13 +39,19 @@ def survey(state: State, job: Job, rules: Rules, frame: Frame) -> None:
         _set_rivalry(job, targets * usable, rates / rates.sum(), options)
 
 
-def _flying(frame: Frame, resources: int) -> tuple[Ints, float]:
-    """Those of the surveyed resources that are in flight, and their share."""
+def _flying(frame: Frame, every: int) -> Ints:
+    """Those of the surveyed resources that are in flight."""
     now = frame.clock[0]["now"]
-    every = math.ceil(resources / _SURVEYED)
     flights = frame.rules[::every]
     flying = ~flights["flighted"] | ((flights["start"] <= now) & (now < flights["end"]))
-    return np.flatnonzero(flying) * every, float(flying.mean())
+    return np.flatnonzero(flying) * every
+
+
+def _exposure(tracks: Records, frame: Frame, every: int, flying: Ints) -> float:
+    """The requests that each resource has had in flight, summed over all of them."""
+    ages = tracks["age"][::every]
+    since_updates = (frame.clock[0]["requests"] - tracks["last"][flying]).clip(0)
+    return float((ages.sum() + since_updates.sum()) * len(tracks) / len(ages))
 
 
 def _set_rivalry(job: Job, targets: Floats, shares: Floats, options: float) -> None:

@@ -71,6 +71,17 @@ def test_an_added_resource_does_not_disturb_the_others():
     assert later_reward(CROWD) == pytest.approx(later_reward(OFFERED), rel=0.002)
 
 
+def test_requests_before_any_flight_do_not_dilute_the_rate_of_offers():
+    batch = stream().slice(0, 400).compact()
+    start = batch.time[300]
+    offered = batch._replace(
+        option_start=(batch.option_start - 300).clip(0), resource=0 * batch.resource
+    )
+    local = LocalAllocator(problem([{"budget": 9, "start": start}], end=start + synthetic.DAY))
+    taken(local, offered)
+    assert local.engine.policy.job.offer_rate == pytest.approx(1, abs=0.05)
+
+
 def test_resources_that_something_else_blocks_do_not_mislead_the_others():
     batch, free = stream(), OFFERED * 2 // 3
     budgets = [*[10] * OFFERED, {"budget": 10, "paused": True}]
