@@ -10,6 +10,8 @@ Each request has its own `time`, and an `arrival` by the host's clock if the hos
    agreements since the last jump, from 2 to QUORUM, the clock jumps to their median.
 4. A clock that reads this machine's own time takes more: a dissent for each arrival that it has
    read, up to _MOST_SUPPORT. So a whole list from one wrong client cannot move it.
+5. The clock jumps past the arrivals only after QUORUM times in a row have been ahead of theirs, or
+   all of them so far. Only a simulation runs in the future, and a wrong jump there would end holds.
 
 It takes the requests one at a time and never looks ahead, so batching changes nothing.
 """
@@ -58,6 +60,8 @@ VOTE = np.dtype(
         ("untimed", "i8"),  # requests in step that had no time of their own
         ("live", "?"),  # and it will go on doing so
         ("review", "i8"),  # if it has been set back: the agreements after which holds follow it
+        ("grounded", "i8"),  # times that must yet be ahead of their arrivals, to lift the ceiling
+        ("ceiling", "f8"),  # on a jump
         ("outvoted", "i8"),  # times, ever
         ("last_outvoted", "f8"),
     ],
@@ -144,7 +148,9 @@ def _take(
     if setting == REQUESTS or math.isnan(arrival):
         vote.live = vote.in_step = False
         vote.support = 0
+        vote.ceiling = math.inf
         return _vote(vote, dissents, time, _is_near(vote, time), False)
+    _set_ceiling(vote, time, arrival)
     if setting == LIVE:
         vote.live = True
     merely_late = vote.in_step and arrival - FAR_S <= time <= arrival
@@ -153,6 +159,13 @@ def _take(
     if abs(arrival - vote.now) <= FAR_S < abs(time - arrival):
         vote.trust = QUORUM  # few simulations leave the present in one leap
     return _vote(vote, dissents, time, not vote.in_step and _is_near(vote, time), False)
+
+
+@inline
+def _set_ceiling(vote: Record, time: float, arrival: float) -> None:
+    present = arrival + FAR_S
+    vote.grounded = QUORUM if time <= present else max(vote.grounded - 1, 0)
+    vote.ceiling = present if vote.grounded else math.inf
 
 
 @inline
@@ -210,7 +223,7 @@ def _vote(vote: Record, dissents: Floats, reading: float, agrees: bool, fresh: b
         return False
     target = _median_toward(dissents, vote.dissents, vote.now)
     undecided = _is_near(vote, target) and not vote.in_step
-    if undecided or (target < vote.floor - FAR_S and not fresh):
+    if undecided or target > vote.ceiling or (target < vote.floor - FAR_S and not fresh):
         return False
     _jump(vote, dissents, target)
     return _is_near(vote, reading)

@@ -58,6 +58,19 @@ def test_after_an_idle_gap_it_follows_within_twelve_requests_though_some_are_wro
     assert DAY <= clock[11] < DAY + 10
 
 
+@pytest.mark.parametrize("run", [2, 5, 11])
+def test_among_sparse_requests_a_run_of_future_times_does_not_move_the_clock(run):
+    stream = Stream()
+    stream.read([DAY * at for at in range(5)], wall=30 * DAY)
+    assert max(stream.read([YEAR] * run, wall=30 * DAY)) <= 4 * DAY
+
+
+def test_a_sparse_simulation_runs_on_into_the_future():
+    times = [DAY * at for at in range(40)]
+    assert Stream().read(times, wall=-DAY)[3:] == times[2:-1]
+    assert Stream().read(times, wall=5.5 * DAY)[-10:] == times[-11:-1]
+
+
 def test_a_jump_that_proves_wrong_is_taken_back_but_not_for_requests_long_past():
     stream = Stream()
     assert stream.read([*range(1000), *[YEAR] * 20])[-1] == YEAR

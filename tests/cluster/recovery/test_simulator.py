@@ -20,6 +20,13 @@ def test_no_fault_breaks_a_promise(first):
             raise
 
 
+@pytest.mark.parametrize("seed", [1071, 1250])
+def test_wrong_times_in_a_row_among_sparse_requests_end_no_hold(seed):
+    simulation = Simulation(seed)
+    simulation.play()
+    assert simulation.books.seen["expired"]
+
+
 def test_a_seed_always_takes_the_same_course():
     first, second = Simulation(3), Simulation(3)
     first.play()
