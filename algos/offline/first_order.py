@@ -25,19 +25,29 @@ class _Iterate(NamedTuple):
 
     prices: Floats
     point: Floats  # where the next gradient is taken: the prices, carried on by their momentum
+    tried: Floats  # where the latest one was taken
     moved: Floats  # the result of the latest step
     gradient: Floats  # the excess use that drove it
     radius: Floats  # of the trust region; zero for a limit that nothing uses
 
 
-def first_order_prices(program: Program, start: Floats, passes: int) -> tuple[Floats, Floats]:
-    """The prices after at most so many passes, and the use in the last. A floor's is below zero."""
+class Descent(NamedTuple):
+    """By limit. A floor's price is below zero."""
+
+    prices: Floats
+    tried: Floats  # the prices of the last pass, which came one step before those
+    use: Floats  # in that pass
+
+
+def first_order_prices(program: Program, start: Floats, passes: int) -> Descent:
+    """The prices after at most so many passes."""
     temperatures, scales = smoothing(program, start)
     start = np.where(scales > 0, start, 0.0)
-    iterate = _Iterate(start, start.copy(), start.copy(), 0 * start, _FIRST_RADIUS * scales)
+    point, tried, moved = np.tile(start, (3, 1))
+    iterate = _Iterate(start, point, tried, moved, 0 * start, _FIRST_RADIUS * scales)
     response = blank_response(program)
     _descend(program, temperatures, response, iterate, passes)
-    return iterate.prices, response.use
+    return Descent(iterate.prices, iterate.tried, response.use)
 
 
 @kernel
@@ -69,6 +79,7 @@ def _carry(iterate: _Iterate, momentum: float) -> None:
     """Nesterov's extrapolation, which takes no price across zero."""
     for limit, moved in enumerate(iterate.moved):
         point = moved + momentum * (moved - iterate.prices[limit])
+        iterate.tried[limit] = iterate.point[limit]
         iterate.point[limit] = point if point * moved > 0 else 0.0
         iterate.prices[limit] = moved
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Ints, Records, quotient
+from shadowprice.algos.base.arrays import Floats, Ints, quotient
 from shadowprice.algos.core.ledger import spent
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.policies.adaptive.rules import Rules
@@ -14,14 +14,23 @@ _SURVEYED = 1000  # resources, spread evenly over the problem, speak for all
 _CANDIDATES = 24  # chances of winning that are tried, from 1 down to 1 / options
 
 
+def pool_offer_rate(state: State, job: Job, frame: Frame) -> None:
+    """Set the job's `offer_rate`: all uses offered, over each resource's requests in flight."""
+    tracks = state.tracks
+    flying = _flying(frame)
+    if job.uses and len(flying):
+        ages = tracks["age"][:: _stride(frame)]
+        since_updates = (frame.clock[0]["requests"] - tracks["last"][flying]).clip(0)
+        exposure = (ages.sum() + since_updates.sum()) * len(tracks) / len(ages)
+        job.offer_rate = job.uses / max(exposure, 1.0)
+
+
 def survey(state: State, job: Job, rules: Rules, frame: Frame) -> None:
-    """Set the job's `offer_rate`, `typical_target` and `rivalry`, and the opening markup."""
+    """Set the job's `typical_target` and `rivalry`, and the opening markup."""
     requests = frame.clock[0]["requests"] - job.overlooked
-    every = math.ceil(len(state.cells) / _SURVEYED)
-    flying = _flying(frame, every)
-    if requests <= 0 or not job.uses or not len(flying):
+    if requests <= 0 or not job.uses:
         return
-    job.offer_rate = job.uses / max(_exposure(state.tracks, frame, every, flying), 1.0)
+    flying = _flying(frame)
     seen = flying[state.cells["total"][flying] > 0]
     books = frame.life[seen]
     usable = spent(books) < books["budget"]
@@ -39,19 +48,17 @@ def survey(state: State, job: Job, rules: Rules, frame: Frame) -> None:
         _set_rivalry(job, targets * usable, rates / rates.sum(), options)
 
 
-def _flying(frame: Frame, every: int) -> Ints:
+def _stride(frame: Frame) -> int:
+    """From one surveyed resource to the next."""
+    return math.ceil(len(frame.rules) / _SURVEYED)
+
+
+def _flying(frame: Frame) -> Ints:
     """Those of the surveyed resources that are in flight."""
     now = frame.clock[0]["now"]
-    flights = frame.rules[::every]
+    flights = frame.rules[:: _stride(frame)]
     flying = ~flights["flighted"] | ((flights["start"] <= now) & (now < flights["end"]))
-    return np.flatnonzero(flying) * every
-
-
-def _exposure(tracks: Records, frame: Frame, every: int, flying: Ints) -> float:
-    """The requests that each resource has had in flight, summed over all of them."""
-    ages = tracks["age"][::every]
-    since_updates = (frame.clock[0]["requests"] - tracks["last"][flying]).clip(0)
-    return float((ages.sum() + since_updates.sum()) * len(tracks) / len(ages))
+    return np.flatnonzero(flying) * _stride(frame)
 
 
 def _set_rivalry(job: Job, targets: Floats, shares: Floats, options: float) -> None:

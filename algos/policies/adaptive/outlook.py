@@ -74,11 +74,16 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
     rules = rules_of(state.rules)
     requests = float(clock["requests"])
     seen = learned_from = requests - job.overlooked
+    was_unpaced = problem.dated and not state.curve["requests"][-1] > 0
     if math.isfinite(clock["now"]):
         learned_from = min(traffic.renew_forecast(problem, state, job, rules, clock), seen)
     if problem.flighted:
         _start_ages(state, job, frame)
-    market.survey(state, job, rules, frame)
+    market.pool_offer_rate(state, job, frame)
+    if was_unpaced:
+        state.cells["due"] = 0  # Targets that were set without a forecast say nothing.
+    else:
+        market.survey(state, job, rules, frame)
     timeline = _timeline(problem, state, job, clock)
     misjudged_s = abs(clock["first"] - job.planned_time)
     if job.planned_at < clock["untimed"] and HOUR < misjudged_s < math.inf:

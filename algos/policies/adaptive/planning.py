@@ -58,7 +58,7 @@ def plan(problem: ProblemSpec, outlook: Outlook, sample: Sample) -> Arrays:
         laid.batch, laid.weights, _scaled(limits, supply.coverage), problem.must_choose
     )
     row_prices, program, start = price_rows(problem, outlook, program, _start(outlook, limits))
-    duals, used = first_order_prices(program, start, _passes(program, outlook))
+    duals, tried, used = first_order_prices(program, start, _passes(program, outlook))
     prices = duals
     sharing = design_effect(outlook.job, len(outlook.cells)) if outlook.rules.design_effect else 1.0
     if outlook.rules.bid_prices:
@@ -72,7 +72,8 @@ def plan(problem: ProblemSpec, outlook: Outlook, sample: Sample) -> Arrays:
     early = begins < soon
     lean = np.ones(shape)
     if early.any() and outlook.rules.spend_profile:
-        used_soon = use_at(program.first(laid.ends[early.sum() - 1]), duals)
+        # Where many requests tie, one more step would change the use far more than the hour does.
+        used_soon = use_at(program.first(laid.ends[early.sum() - 1]), tried)
         supply_soon = by_stretch.within(rows[: shape[0]] & early)
         lean = spend_lean(near, np.resize(used, shape), supply_soon, np.resize(used_soon, shape))
     return {

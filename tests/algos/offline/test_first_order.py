@@ -59,16 +59,16 @@ def dual_bound(program, matrix, prices):
 @pytest.mark.parametrize("seed", range(2))
 def test_from_no_prices_it_comes_within_a_thousandth(seed, uses, must_choose):
     program, matrix = drawn(seed, uses, must_choose)
-    prices, _ = first_order_prices(program, np.zeros(RESOURCES), 300)
+    prices = first_order_prices(program, np.zeros(RESOURCES), 300).prices
     assert prices.min() >= -0.5
     assert 1 - 1e-9 < dual_bound(program, matrix, prices) / optimum(program, matrix) < 1.001
 
 
 def test_from_prices_that_are_a_fifth_off_a_few_passes_do():
     program, matrix = drawn(5, 1, must_choose=False)
-    solved, _ = first_order_prices(program, np.zeros(RESOURCES), 300)
+    solved = first_order_prices(program, np.zeros(RESOURCES), 300).prices
     start = solved * np.where(np.arange(RESOURCES) % 2, 1.2, 0.8)
-    prices, _ = first_order_prices(program, start, 4)
+    prices = first_order_prices(program, start, 4).prices
     best = optimum(program, matrix)
     assert (
         dual_bound(program, matrix, prices) - best < (dual_bound(program, matrix, start) - best) / 4

@@ -82,6 +82,17 @@ def test_requests_before_any_flight_do_not_dilute_the_rate_of_offers():
     assert local.engine.policy.job.offer_rate == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_tight_budget_by_time_has_a_price_from_its_second_request_on(seed):
+    """It could buy one request in 200, and the first ones offer nothing special."""
+    times = synthetic.MIDNIGHT + np.sort(np.random.default_rng(seed).uniform(0, 7200, 2000))
+    starts = np.arange(len(times) + 1)
+    rewards = np.resize([1.0, 0.9, 1.1, 0.8, 0.5, 0.7], len(times))
+    batch = Batch(starts, rewards, starts, np.zeros(2000, np.int32), np.ones(2000), times)
+    local = LocalAllocator(problem([10], start=synthetic.MIDNIGHT, end=synthetic.MIDNIGHT + 7200))
+    assert taken(local, batch.slice(0, 6)).tolist() == [0]
+
+
 def test_resources_that_something_else_blocks_do_not_mislead_the_others():
     batch, free = stream(), OFFERED * 2 // 3
     budgets = [*[10] * OFFERED, {"budget": 10, "paused": True}]
