@@ -7,6 +7,7 @@ from scipy.optimize import linprog
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.offline.first_order import first_order_prices
 from shadowprice.algos.offline.program import Limits, Program
+from shadowprice.algos.offline.response import use_at
 
 REQUESTS, OPTIONS, RESOURCES = 600, 3, 12
 
@@ -73,3 +74,10 @@ def test_from_prices_that_are_a_fifth_off_a_few_passes_do():
     assert (
         dual_bound(program, matrix, prices) - best < (dual_bound(program, matrix, start) - best) / 4
     )
+
+
+@pytest.mark.parametrize("passes", [1, 3, 300])
+def test_the_use_that_it_gives_is_that_of_the_prices_last_tried(passes):
+    program, _ = drawn(3, 3, must_choose=False)
+    descent = first_order_prices(program, np.full(RESOURCES, 0.2), passes)
+    assert descent.use == pytest.approx(use_at(program, descent.tried))
