@@ -1,5 +1,7 @@
 """A round is short beside whatever is being paced, and a job starts slowly."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.backtest import synthetic
 from shadowprice.backtest.synthetic import DAY, MIDNIGHT
 from shadowprice.cluster.sharding.lockstep import Lockstep
+from shadowprice.cluster.sharding.rounds import part_size
 
 
 def progress_after(requests, shards, **first):
@@ -29,3 +32,21 @@ def test_a_flight_has_a_few_hundred_rounds():
 def test_the_shards_take_turns_at_first():
     assert progress_after(0, 8).turns == 1 / 8
     assert progress_after(200, 8).turns == 1
+
+
+@pytest.mark.parametrize("stride", [1, 2, 7, 100])
+@pytest.mark.parametrize("size", [1, 3, 60, 130, 1000])
+def test_every_round_is_within_half_a_stride_of_its_length(stride, size):
+    rounds = [0]
+    for waiting in itertools.repeat(size, 300):
+        while waiting:
+            part = part_size(waiting, rounds[-1], stride)
+            assert part or rounds[-1]
+            waiting -= part
+            rounds[-1:] = [rounds[-1] + part] if part else [rounds[-1], 0]
+    assert all(stride / 2 <= each <= 3 * stride / 2 for each in rounds[:-1])
+
+
+def test_a_batch_of_about_a_stride_is_not_cut():
+    assert [part_size(size, 0, 100) for size in (80, 150, 151)] == [80, 150, 100]
+    assert part_size(130, 80, 100) == 0

@@ -1,6 +1,7 @@
 import json
 
 import pyarrow as pa
+import pytest
 
 from shadowprice.stream.kafka.topics import ConsumerRecord
 from shadowprice.stream.messages.arrow import CONTENT_TYPE, write_message
@@ -10,14 +11,14 @@ from tests.cluster.recovery.memory_job import DAY, NOON, bid, problem
 TIMED = problem({"a": {"budget": 9, "daily_cap": 1}})
 
 
-def decoded(*messages):
+def decoded(*messages, under=TIMED):
     records = []
     for offset, message in enumerate(messages):
         arrow = isinstance(message, pa.Table)
         value = write_message(message) if arrow else json.dumps(message).encode()
         headers = [CONTENT_TYPE] * arrow
         records.append(ConsumerRecord("t", 0, offset, int(NOON * 1000), None, value, headers))
-    return list(micro_batches(records, TIMED))
+    return list(micro_batches(records, under))
 
 
 def table(amounts, **more):
@@ -54,7 +55,9 @@ def test_a_wrong_time_does_not_make_its_partition_wait():
     assert (found.batch.size, found.time) == (5, NOON)
 
 
-def test_a_request_to_explain_and_a_much_later_one_start_parcels():
-    later = bid("t", a=1) | {"time": NOON + 601}
-    found = decoded(bid("q", a=1), bid("r", a=1) | {"explain": True}, bid("s", a=1), later)
-    assert [each.ids().tolist() for each in found] == [["q"], ["r"], ["s"], ["t"]]
+@pytest.mark.parametrize(("cap", "slack"), [("hourly_cap", 600), ("daily_cap", 1800)])
+def test_a_request_to_explain_and_a_much_later_one_start_parcels(cap, slack):
+    first = bid("q", a=1), bid("r", a=1) | {"explain": True}, bid("s", a=1)
+    later = (bid(name, a=1) | {"time": NOON + slack + at} for at, name in enumerate("tu"))
+    found = decoded(*first, *later, under=problem({"a": {"budget": 9, cap: 1}}))
+    assert [each.ids().tolist() for each in found] == [["q"], ["r"], ["s", "t"], ["u"]]
