@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numba
@@ -83,6 +84,27 @@ def _learning_alone(resources: int, bare_seconds: float) -> Line:
         "the line above's",
         f"{bare_seconds / REQUESTS * batch.size / each:.2f} of its rate",
     )
+
+
+def naming_limits() -> Iterator[Line]:
+    """The loop alone, with and without noting what is in the way of each `no_budget`."""
+    batch = sparse(REQUESTS).batch
+    choice = np.empty(REQUESTS, np.int64)
+
+    def seconds(budgets: Floats, noted: int) -> float:
+        engine = Engine(problem_of(budgets, REQUESTS))
+        engine.want_refusals(noted)
+        return seconds_of(lambda: engine.step(batch, choice))
+
+    usual = synthetic.budgets_for(batch, 1000)
+    for case, budgets in (("usual budgets", usual), ("every request refused", 0 * usual)):
+        ours, theirs = in_turn([partial(seconds, budgets, x) for x in (REQUESTS, 0)], 9)
+        yield Line(
+            f"The loop, naming the limit of each `no_budget`: {case}",
+            rate(REQUESTS, ours),
+            f"without, {rate(REQUESTS, theirs)}",
+            f"{theirs / ours:.2f} of its rate",
+        )
 
 
 def dense(requests: int) -> tuple[Batch, Floats]:

@@ -27,6 +27,7 @@ PARTS = {
     "backlog": market_job.backlog,
     "export": market_job.closed_loop,
     "batches": deciding.batches,
+    "refusals": deciding.naming_limits,
     "plain": plain.overhead,
     "dense": deciding.dense_batches,
     "short": deciding.short_run,

@@ -68,14 +68,25 @@ def week_from_first_day(days: Days, shaped: bool) -> Floats:
     if not requests @ seen:
         return np.zeros(WEEK)
     swing, peak = (x.reshape(-1, 1) for x in np.meshgrid(_SWINGS if shaped else 0, range(24)))
-    shapes = 1 + swing * np.cos(np.pi * (np.arange(24) + 0.5 - peak) / 12)
+    shapes = cosine_day(swing, peak)
     shapes *= requests.sum() / (shapes[:, hour] @ seen)[:, None]
-    errors = np.log((requests + 1) / (shapes[:, hour] * seen + 1)) ** 2 @ seen
-    # The likelihood when the noise is of unknown size, but at least that of counting.
-    log_likelihood = -seen.sum() / 2 * np.log(errors + seen @ (1 / (requests + 1)))
+    log_likelihood = _log_likelihood(requests, shapes[:, hour] * seen, seen)
     log_prior = np.cos(np.pi * (peak[:, 0] - _PEAK_HOUR) / 12)
     weight = np.exp(log_likelihood - log_likelihood.max() + log_prior)
     return np.tile(np.exp(weight @ np.log(shapes) / weight.sum()), 7)
+
+
+def cosine_day(swing: Floats, peak: Floats) -> Floats:
+    """1 + swing · cos(2π · (hour − peak) / 24), at the middle of each hour."""
+    return 1 + swing * np.cos(np.pi * (np.arange(24) + 0.5 - peak) / 12)
+
+
+def _log_likelihood(requests: Floats, expected: Floats, seen: Floats) -> Floats:
+    """Of each row of expected counts, when the noise is unknown but at least that of counting."""
+    errors = np.log((requests + 1) / (expected + 1)) ** 2 @ seen
+    counting_noise = seen @ (1 / (requests + 1))
+    log_likelihood: Floats = -seen.sum() / 2 * np.log(errors + counting_noise)
+    return log_likelihood
 
 
 def since_growth(days: Days) -> Days:

@@ -84,41 +84,71 @@ def _steer(state: State, frame: Frame, resource: int) -> None:
     rules = state.rules[0]
     rule = frame.rules[resource]
     floor = state.floors[resource if len(state.floors) > 1 else 0]
+
+    # 1. Learn from how the latest uses compare with the target.
     uses = min(frame.life[resource].charged / rule.resolution, cell.total) / cell.size
-    warm_up = min(_WARM_UP_USES / uses, 1.0) * (1 - track.plan_weight)
+    warm_up = warm_up_of(uses, track.plan_weight)
     lag = _lag_in_uses(cell, track, frame.loop[0].lag)
     _observe_error(cell, track, lag)
     gain = gain_of(track) if rules.gain else 1.0
     if rules.pooled_correction:
         model_price.learn_correction(cell, track, job, warm_up, uses, len(state.cells))
 
+    # 2. Find the new target, and move the price with it.
     most, least, offers_left = targets(state, frame, resource, floor)
     if rule.asap:
         most = SLACK
-    if rule.asap or (most >= SLACK and has_slack_cap(state, resource)):
-        cell.price = min(cell.price, 0.0)
-        track.scarcity = 0.0
-    if frame.clock[0].requests > 1 and rules.model_price:
-        # A limit that is all but spent would send the model's price out of all proportion.
-        least_target = _LEAST_USES * cell.size / (offers_left + cell.size)
-        model_price.follow_model(cell, track, job, rules, max(most, least_target), warm_up)
+    _follow_target(state, frame, resource, most, offers_left, warm_up)
     feeds_floor = _choose_target(cell, floor, job, most, least)
-
     contested = least > 0 or frame.loop[0].must_choose
     if contested:
         dearest = floors.HARD_RISE * floors.hard_price(job.stake_mean, cell.size)
         cell.price = min(cell.price, dearest)
+
+    # 3. Set the steps that the loop takes until the next update.
     rate = learning_rate(track, gain, warm_up, job.trust)
     if rules.lag_damping:
         rate = damped(rate, lag, cell.squared_cv)
     if rule.asap and not feeds_floor:
         rate = 0.0
-    row_cost = abs(cell.extra) if len(state.rows) else 0.0
-    if frame.loop[0].must_choose and rules.expiring_first and not len(state.rows):
-        cell.extra = -hedges.expiry_discount(state, frame, resource)
+    row_cost = _row_cost_or_tie_break(state, frame, resource)
     cell.step = rate * price_scale(cell, track, job, row_cost, contested, feeds_floor) / cell.size
     cell.decay = cell.step * cell.target
     cell.due = _interval(cell, track, offers_left)
+
+
+@inline
+def warm_up_of(uses: float, plan_weight: float) -> float:
+    """min(5 / uses, 1) · (1 − plan weight): how far a price still rests on the model of rewards."""
+    return min(_WARM_UP_USES / uses, 1.0) * (1 - plan_weight)
+
+
+@inline
+def _follow_target(
+    state: State, frame: Frame, resource: int, most: float, offers_left: float, warm_up: float
+) -> None:
+    """A limit that is unpaced or slack loses its price. Any other's moves as the model's does."""
+    cell = state.cells[resource]
+    track = state.tracks[resource]
+    rules = state.rules[0]
+    if frame.rules[resource].asap or (most >= SLACK and has_slack_cap(state, resource)):
+        cell.price = min(cell.price, 0.0)
+        track.scarcity = 0.0
+    if frame.clock[0].requests > 1 and rules.model_price:
+        # A limit that is all but spent would send the model's price out of all proportion.
+        least_target = _LEAST_USES * cell.size / (offers_left + cell.size)
+        model_price.follow_model(cell, track, state.job[0], rules, max(most, least_target), warm_up)
+
+
+@inline
+def _row_cost_or_tie_break(state: State, frame: Frame, resource: int) -> float:
+    """What rows add to a price, in size. With none, that field may break ties instead."""
+    cell = state.cells[resource]
+    if len(state.rows):
+        return float(abs(cell.extra))
+    if frame.loop[0].must_choose and state.rules[0].expiring_first:
+        cell.extra = -hedges.expiry_discount(state, frame, resource)
+    return 0.0
 
 
 @inline
