@@ -2,12 +2,14 @@
 
 import contextlib
 import json
+import shutil
 import sqlite3
 import threading
 import time
 from collections import Counter
 from datetime import datetime
 from decimal import Decimal
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import pyarrow.parquet as pq
@@ -282,3 +284,15 @@ def test_kills_lose_and_double_nothing_and_a_running_server_can_be_exported(reco
     assert_agrees(output, status)
     summary = replayed(output)
     assert (summary["served"]["reward"], summary["spend"]) == (status["reward"], status["spend"])
+
+
+def test_the_stored_sample_of_a_recording_exports_whole(tmp_path, capsys):
+    sample = Path(__file__).parents[2] / "samples" / "durable-2-recorded"
+    shutil.copytree(sample, tmp_path / "state")
+    output, result = Recorder(tmp_path, capsys).export()
+    assert (result["whole"], result["reward"]) == (True, 5)
+    assert served(output) == {"q1": "a", "q2": "a", "q3": None}
+    assert pq.read_table(output / "log").num_rows == 4
+    assert totals(output, "billed") == {"acme": 4, "bolt": 3}
+    events = exports.events(output)
+    assert {each.get("settle") or each["budget"] for each in events} == {"q2", 5}
