@@ -3,14 +3,14 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import NamedTuple, TypeVar
 
 from shadowprice.stream.kafka.admin_pool import AdminPool
 from shadowprice.stream.kafka.client import END, FIRST, Admin, Client
 from shadowprice.stream.kafka.connection import Connection
 from shadowprice.stream.kafka.deadline import DEADLINE_S, Deadline
-from shadowprice.stream.kafka.errors import AccessDenied, Busy, GroupInUse, KafkaFailure, failure
+from shadowprice.stream.kafka.errors import AccessDenied, Busy, KafkaFailure, failure
 from shadowprice.stream.kafka.topics import Partition
 
 T = TypeVar("T")
@@ -117,13 +117,3 @@ class Cluster(Client):
         with contextlib.suppress(AccessDenied):
             return self.ask(f"describe {topic}", lambda admin: admin.settings(topic))
         return {}
-
-    def set_group(self, name: str, offsets: Mapping[Partition, int]) -> None:
-        """Show these offsets as those of a consumer group, or raise GroupInUse."""
-        action = f"set the offsets of the group {name}"
-        if self.ask(action, lambda admin: admin.was_joined(name)):
-            raise GroupInUse(f"the group {name} belongs to consumers")
-        ours = {topic for topic, _ in offsets}
-        if others := self.ask(action, lambda admin: admin.group_topics(name)) - ours:
-            raise GroupInUse(f"the group {name} has somebody's offsets of {min(others)}")
-        self.ask(action, lambda admin: admin.set_group(name, offsets))

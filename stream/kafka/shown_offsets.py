@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from concurrent.futures import Future, wait
 
 from shadowprice.stream.base.daemon_thread import in_daemon_thread
-from shadowprice.stream.kafka.admin import Cluster
 from shadowprice.stream.kafka.connection import Connection
 from shadowprice.stream.kafka.errors import AccessDenied, GroupInUse
+from shadowprice.stream.kafka.groups import Groups
 from shadowprice.stream.kafka.topics import Partition
 
 log = logging.getLogger(__name__)
@@ -28,6 +28,7 @@ class ShownOffsets:
     def __init__(self, connection: Connection, group: str) -> None:
         self._connection = connection
         self._group = group
+        self._groups: Groups | None = None  # kept open, since brokers may limit new connections
         self._shown: Mapping[Partition, int] = {}
         self._update: Future[None] | None = None
         self._due_at = -math.inf
@@ -44,6 +45,9 @@ class ShownOffsets:
         self._wait(end)
         self._begin(offsets)
         self._wait(end)
+        if self._groups and self._update and self._update.done():
+            self._groups.close()
+            self._groups = None
 
     def _wait(self, end: float) -> None:
         if self._update:
@@ -57,8 +61,8 @@ class ShownOffsets:
 
     def _set(self, offsets: Mapping[Partition, int]) -> None:
         try:
-            with Cluster(self._connection) as cluster:
-                cluster.set_group(self._group, offsets)
+            self._groups = self._groups or Groups(self._connection)
+            self._groups.set_group(self._group, offsets)
         except GroupInUse as error:
             log.warning("%s; it is left alone. Name another for monitoring with --group", error)
             self._group = ""

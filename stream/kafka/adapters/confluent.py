@@ -4,7 +4,7 @@ import contextlib
 import operator
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import confluent_kafka as rd
@@ -105,28 +105,6 @@ class Admin(_Connected):
     def settings(self, topic: str) -> dict[str, str]:
         (found,) = self._call("describe_configs", [admin.ConfigResource("topic", topic)])
         return {key: setting.value for key, setting in found.items()}
-
-    def was_joined(self, group: str) -> bool:
-        try:
-            (found,) = self._call("describe_consumer_groups", [group])
-        except KafkaException as error:
-            if error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
-                return False
-            raise
-        return bool(found.members) or not found.is_simple_consumer_group
-
-    def group_topics(self, group: str) -> set[str]:
-        (found,) = self._call(
-            "list_consumer_group_offsets", [rd.ConsumerGroupTopicPartitions(group)]
-        )
-        return {place.topic for place in found.topic_partitions or ()}
-
-    def set_group(self, name: str, offsets: Mapping[Partition, int]) -> None:
-        places = [TopicPartition(*place, offset) for place, offset in offsets.items()]
-        asked = [rd.ConsumerGroupTopicPartitions(name, places)]
-        (found,) = self._call("alter_consumer_group_offsets", asked)
-        for error in filter(None, (place.error for place in found.topic_partitions)):
-            raise failure(error)
 
     def create(self, topic: NewTopic, validate_only: bool) -> None:
         settings = dict(topic.settings)

@@ -11,6 +11,7 @@ from shadowprice.algos.base.errors import InputError
 from shadowprice.stream.kafka.connection import Connection
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.errors import AccessDenied, KafkaFailure
+from shadowprice.stream.kafka.groups import Groups
 from shadowprice.stream.kafka.producer import Sender, TransactionalWriter
 from shadowprice.stream.kafka.provision import create_topics
 from shadowprice.stream.kafka.topics import Outgoing, Topics
@@ -51,8 +52,8 @@ def use_everything(connection, job=None):
         sender.send(Outgoing(topics.requests, None, None, b"request"))
         decision = Outgoing(topics.decisions, 0, None, b"decision")
         writer.commit([decision])
-    with Reader(connection) as reader:
-        reader.set_group(topics.job, {(topics.requests, 0): 1})
+    with Groups(connection) as groups:
+        groups.set_group(topics.job, {(topics.requests, 0): 1})
     return committed(connection, topics.requests) + committed(connection, topics.decisions)
 
 

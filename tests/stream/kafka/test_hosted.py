@@ -11,6 +11,7 @@ from shadowprice.stream.kafka.admin import Cluster
 from shadowprice.stream.kafka.connection import Connection
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.errors import AccessDenied, GroupInUse, KafkaFailure
+from shadowprice.stream.kafka.groups import Groups
 from shadowprice.stream.kafka.provision import create_topics
 from shadowprice.stream.kafka.shown_offsets import ShownOffsets
 from shadowprice.stream.kafka.topics import Outgoing, Topics
@@ -97,7 +98,7 @@ def test_a_users_group_is_left_alone(apache, connection, topics, protocol, caplo
         for offset in (1, 2):
             shown.finish({place: offset})
         eventually(lambda: caplog.messages)
-    with Cluster(connection) as cluster, pytest.raises(GroupInUse):
+    with Groups(connection) as cluster, pytest.raises(GroupInUse):
         cluster.set_group(topics.job, {place: 3})
     assert offsets_of(connection, topics.job) == {place: 7}
     (warning,) = (x.message for x in caplog.records if x.name.startswith("shadowprice"))
@@ -106,7 +107,7 @@ def test_a_users_group_is_left_alone(apache, connection, topics, protocol, caplo
 
 def test_a_group_is_updated_until_it_has_offsets_of_other_topics(apache, connection, topics):
     place = topics.requests, 0
-    with Cluster(connection) as cluster:
+    with Groups(connection) as cluster:
         for offset in (1, 2):
             cluster.set_group(topics.job, {place: offset})
         assert offsets_of(connection, topics.job) == {place: 2}

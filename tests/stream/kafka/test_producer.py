@@ -8,6 +8,7 @@ from shadowprice.cluster.recovery.store import KafkaStore
 from shadowprice.stream.kafka import producer
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.errors import Fenced, KafkaFailure
+from shadowprice.stream.kafka.groups import Groups
 from shadowprice.stream.kafka.producer import Sender, TransactionalWriter
 from shadowprice.stream.kafka.topics import MAX_RECORD_BYTES, Outgoing, Topics
 from tests.stream.kafka.support import admin, committed, eventually, frozen
@@ -34,9 +35,9 @@ def test_records_and_a_groups_offsets_are_stored(connection, topics):
         writer.commit(records)
         writer.commit([decision(topics, b"next")])
     assert committed(connection, topics.decisions) == [*values, b"next"]
-    with Reader(connection) as reader, admin(connection) as client:
+    with Reader(connection) as reader, Groups(connection) as groups, admin(connection) as client:
         (saved,) = reader.scan(topics.state, 0, settled=True)
-        reader.set_group(topics.job, {(topics.requests, 1): 42})
+        groups.set_group(topics.job, {(topics.requests, 1): 42})
         offsets = eventually(lambda: client.list_group_offsets(topics.job)[topics.job])
     assert (saved.key, saved.value, saved.headers, saved.timestamp) == (
         b"shard",
