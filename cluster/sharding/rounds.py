@@ -63,8 +63,16 @@ def _job_span(clock: Record, overlooked: int) -> float:
     done = clock["requests"]
     ahead = requests_left(clock)
     elapsed = max(done - overlooked, _NEAR_START * ahead if math.isfinite(ahead) else 0)
-    remaining = max(ahead, _NEAR_END * done, done - clock["horizon"])
+    remaining = max(ahead, _NEAR_END * done, _past_the_end(clock))
     return float(min(elapsed, remaining))
+
+
+def _past_the_end(clock: Record) -> float:
+    """The requests since the job's horizon, or about those since its end. Rounds grow again."""
+    overtime = clock["now"] - max(clock["end"], clock["first"])
+    if not overtime > 0:
+        return float(clock["requests"] - clock["horizon"])
+    return float(clock["requests"] * overtime / (clock["now"] - clock["first"]))
 
 
 def _window_span(clock: Record, windows: Records) -> float:

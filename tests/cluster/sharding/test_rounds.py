@@ -50,3 +50,12 @@ def test_every_round_is_within_half_a_stride_of_its_length(stride, size):
 def test_a_batch_of_about_a_stride_is_not_cut():
     assert [part_size(size, 0, 100) for size in (80, 150, 151)] == [80, 150, 100]
     assert part_size(130, 80, 100) == 0
+
+
+def test_past_a_jobs_end_its_rounds_grow_again():
+    batch = synthetic.generate(20_000, 4).batch
+    entries = [("test", name, 500) for name in synthetic.campaigns(4)]
+    end = float(batch.time[4000])
+    lockstep = Lockstep(ProblemSpec("test", {"end": end}, entries), 2)
+    lockstep.decide(batch, np.empty(batch.size, np.int64))
+    assert lockstep._dual.job_progress().stride > 0.005 * batch.size
