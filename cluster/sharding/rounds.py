@@ -47,7 +47,7 @@ def round_of(engine: Engine, overlooked: int, shards: int) -> Round:
 
 
 def part_size(waiting: int, unreported: int, stride: int) -> int:
-    """How many of the waiting requests a shard decides next. None means that it is time to report.
+    """How many of the waiting requests a shard decides next, or 0 if it is time to report.
 
     Each part costs a trial and often a loan, so a round may be half a stride short or long if that
     saves one.
