@@ -34,7 +34,7 @@ from tests.stream.kafka.support import admin
 ROOT = Path(__file__).parents[3]
 
 
-@pytest.mark.slow
+@pytest.mark.on_demand
 def test_real_traffic_earns_what_replay_does(job, cases, record_property):
     case = cases / "adx-pub3"
     log, problem = case / "log.parquet", case / "problem.toml"

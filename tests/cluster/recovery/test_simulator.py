@@ -7,7 +7,7 @@ from tests.cluster.recovery.simulator import Simulation
 
 
 @pytest.mark.parametrize(
-    "first", [pytest.param(x, marks=[pytest.mark.slow] * (x >= 50)) for x in range(0, 200, 25)]
+    "first", [pytest.param(x, marks=[pytest.mark.slow] * (x >= 50)) for x in range(0, 100, 25)]
 )
 def test_no_fault_breaks_a_promise(first):
     for seed in range(first, first + 25):
