@@ -67,7 +67,7 @@ def backlog() -> Iterator[Line]:
         files = Files(plain.parent)
         count = files.batch.size
         alone = shadowprice.replay(files.log, files.problem)
-        best = alone["optimum"]["value"]
+        best = alone["optimum"]
         for shards in (2, 4):
             with Job(bootstrap, plain.parent) as job:
                 job.start("feed", files.log, "--partitions", PARTITIONS).finish()
