@@ -90,19 +90,22 @@ def _record(
 
 
 @kernel
+def _room_to_lend(counts: Ints, left: int, share: float) -> int:
+    """A share of what is left. One that may not cover a charge stays in the pool, for any shard."""
+    room = int(left * share)
+    largest = counts[LARGEST]
+    is_scrap = room < largest or (largest == 0 and counts[BUDGET] < UNLIMITED)
+    return 0 if is_scrap and share < 1 else room
+
+
+@kernel
 def _renew(total: Ints, lent: Ints, account: Ints, at: Ints, shares: Floats, out: Ints) -> None:
     for row, resource in enumerate(at):
-        budget = total[resource, BUDGET]
-        largest = total[resource, LARGEST]
         left = max(_left(total[resource]), 0)
         pool = _left(total[resource]) + total[resource, CHARGED] - lent[resource]
         charged = account[resource, CHARGED]
         lease = account[resource, LEASE]
-        target = int(left * shares[row])
-        # A share that would not cover one charge stays in the pool, for whoever needs it.
-        is_scrap = target < largest or (largest == 0 and budget < UNLIMITED)
-        if pool < 0 or (is_scrap and shares[row] < 1):
-            target = 0
+        target = _room_to_lend(total[resource], left, shares[row]) if pool >= 0 else 0
         if lease - charged > target + target // 2:
             lease = charged + target
         elif lease - charged < target // 2:
