@@ -89,7 +89,10 @@ class RowReader:
         self._numbers.learn([column["reward"], column["amount"]])
         rows = self._options_only(column, chunk, fail)
         amount = self._bounded(column["amount"], "amount", 0.0, fail)
-        resource = self._index.positions(self._resources.encode(column["resource"]), chunk.place)
+        # Options are often named after their resources, and comparing is quicker than encoding.
+        same = column["resource"].equals(column["option"])
+        names = rows.option if same else self._resources.encode(column["resource"])
+        resource = self._index.positions(names, chunk.place)
         return rows._replace(resource=resource, amount=amount), None
 
     def _wide(self, column: dict[str, pa.Array], chunk: Chunk, fail: Fail) -> tuple[Rows, Ints]:

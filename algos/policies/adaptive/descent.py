@@ -34,7 +34,8 @@ _HALF_GAIN_SPAN = 500.0  # with fewer uses, a few like requests in a row would p
 _ERROR_MEMORY = 2.5  # times √span uses: about as long as the descent takes to mend an error
 _UPDATE_SHARE = 0.25  # times √span uses between two updates, over which a target hardly moves
 _MOST_OFFERS_PER_USE = 40.0  # that an update waits for
-_UPDATE_GROWTH = 0.2  # of the offers so far or to come, between two updates at most
+_UPDATE_GROWTH = 0.2  # of the offers so far, between two updates at most
+_UPDATE_NEARING = 0.4  # and of those before a deadline
 
 
 @kernel
@@ -236,4 +237,4 @@ def _interval(cell: Cell, track: Track, offers_left: float) -> float:
     one_use = cell.size / min(max(cell.target, 1 / _MOST_OFFERS_PER_USE), 1.0)
     uses = max(_UPDATE_SHARE * math.sqrt(track.span) / (1 + surprise(track)), 1.0)
     longest = max(_UPDATE_GROWTH * cell.total, min(cell.total, one_use))
-    return float(min(uses * one_use, longest, _UPDATE_GROWTH * offers_left))
+    return float(min(uses * one_use, longest, _UPDATE_NEARING * offers_left))

@@ -11,7 +11,7 @@ from shadowprice.algos.policies.adaptive.rules import Rules
 from shadowprice.algos.policies.adaptive.state import Job, State
 
 _SURVEYED = 1000  # resources, spread evenly over the problem, speak for all
-_CANDIDATES = 24  # chances of winning that are tried, from 1 down to 1 / options
+_POWERS = np.linspace(0, 1, 24)  # of 1 / options: the chances of winning that are tried
 
 
 def pool_offer_rate(state: State, job: Job, frame: Frame) -> None:
@@ -32,11 +32,11 @@ def survey(state: State, job: Job, rules: Rules, frame: Frame) -> None:
         return
     flying = _flying(frame)
     seen = flying[state.cells["total"][flying] > 0]
-    books = frame.life[seen]
+    books = frame.life.take(seen)
     usable = spent(books) < books["budget"]
     if not usable.any():
         return
-    cells = state.cells[seen]
+    cells = state.cells.take(seen)
     targets = (cells["target"] / (1 + state.rates["allowance"][seen])).clip(max=1)
     job.typical_target = float(np.median(targets[usable]))
     if rules.opening_price:
@@ -78,7 +78,7 @@ def chance_of_winning(targets: Floats, shares: Floats, options: float) -> float:
     """
     if options <= 1:
         return 1.0
-    chances = np.geomspace(1, 1 / options, _CANDIDATES)
+    chances = options**-_POWERS
     passing = (np.minimum(targets / chances[:, None], 1.0) @ shares).clip(1e-9, 1.0)
     implied = (1 - (1 - passing) ** options) / (options * passing)
     excess = np.maximum.accumulate(np.log(implied / chances))

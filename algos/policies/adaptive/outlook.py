@@ -77,6 +77,8 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
     was_unpaced = problem.dated and not state.curve["requests"][-1] > 0
     if math.isfinite(clock["now"]):
         learned_from = min(traffic.renew_forecast(problem, state, job, rules, clock), seen)
+    elif problem.history_by_time and math.isfinite(problem.start):
+        traffic.forecast_from_the_start(problem, state)
     if problem.flighted:
         _start_ages(state, job, frame)
     market.pool_offer_rate(state, job, frame)
@@ -103,7 +105,7 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
         return None
     if timeline.by_time:
         job.due_time = schedule.next_turn(problem, frame, job, timeline.times, timeline.counts)
-    soon = _next_plan(problem, job, timeline, progress, _reach(problem, frame, progress.end))
+    soon = _next_plan(problem, job, frame, timeline, progress)
     return None if soon is None else _outlook(problem, state, frame, timeline, soon, progress.end)
 
 
@@ -135,16 +137,8 @@ def _set_due_requests(
     job.due_requests = due if reached else min(due, job.due_requests)
 
 
-def _reach(problem: ProblemSpec, frame: Frame, end: float) -> float:
-    """How far a plan looks: to the job's end, or with only caps to that of their windows."""
-    lasting = problem.terms.size or (frame.life["budget"] < UNLIMITED).any()
-    if lasting or not len(frame.windows):
-        return end
-    return min(float(frame.windows["end"].max()), end)
-
-
 def _next_plan(
-    problem: ProblemSpec, job: Job, timeline: Timeline, progress: _Progress, reach: float
+    problem: ProblemSpec, job: Job, frame: Frame, timeline: Timeline, progress: _Progress
 ) -> float | None:
     """When the plan after this one will be made, or None if none is to be made now."""
     if job.unplanned or (progress.seen < schedule.LEAST_SAMPLED and not problem.history):
@@ -154,7 +148,7 @@ def _next_plan(
     sampled = min(progress.seen * progress.entries_per_request, room)
     entries = (1 - job.trust) * schedule.SAMPLE_COPIES * sampled
     if problem.history and job.trust:
-        entries += _history_ahead(problem, timeline, reach)
+        entries += _history_entries(problem, _requests_planned(problem, frame, timeline, progress))
     least_gap = schedule.least_plan_gap(entries, progress.entries_per_request)
     if job.gap and 0 <= progress.requests - job.planned_at < least_gap:
         return None
@@ -171,13 +165,8 @@ def _start_ages(state: State, job: Job, frame: Frame) -> None:
 
 
 def _timeline(problem: ProblemSpec, state: State, job: Job, clock: Record) -> Timeline:
-    """A job that has no deadline in time goes by time too, once its cycle is known.
-
-    Until its requests have shown the time, one with a history is taken to be at its start.
-    """
+    """A job that has no deadline in time goes by time too, once its cycle is known."""
     requests = float(clock["requests"])
-    if math.isinf(clock["now"]) and problem.history_by_time and math.isfinite(problem.start):
-        return Timeline(*traffic.from_the_start(problem), True)
     cycle_known = job.counting > 0 and not job.unseen
     if problem.dated or (cycle_known and not problem.history):
         return Timeline(state.curve["time"].copy(), state.curve["requests"].copy(), True)
@@ -193,12 +182,25 @@ def _end(problem: ProblemSpec, timeline: Timeline, requests: float) -> float:
     return end if end > timeline.now else math.inf
 
 
-def _history_ahead(problem: ProblemSpec, timeline: Timeline, end: float) -> float:
-    """About how many of the history's entries lie before the end."""
+def _requests_planned(
+    problem: ProblemSpec, frame: Frame, timeline: Timeline, progress: _Progress
+) -> float:
+    """The requests that a plan is taken to span. With only caps, it ends with their windows.
+
+    Else it is √(ahead · all), since by those ahead alone most plans would fall on the last day.
+    """
+    lasting = problem.terms.size or (frame.life["budget"] < UNLIMITED).any()
+    if len(frame.windows) and not lasting:
+        return float(timeline.until(min(frame.windows["end"].max(), progress.end)))
+    ahead = float(timeline.until(progress.end))
+    return math.sqrt(ahead * (ahead + progress.seen))
+
+
+def _history_entries(problem: ProblemSpec, requests: float) -> float:
+    """About how many of the history's entries stand for so many requests."""
     assert problem.history
-    requests = problem.history.requests
-    share = timeline.until(end) / (requests.size * problem.history.weight)
-    return requests.entries * min(float(share), 1.0)
+    kept = problem.history.requests
+    return kept.entries * min(requests / (kept.size * problem.history.weight), 1.0)
 
 
 def _outlook(

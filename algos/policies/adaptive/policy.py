@@ -63,6 +63,8 @@ def _expect(state: State, resource: int, amount: float, reward: float) -> bool:
         prefetch(state.cells, resource)
     if due:
         prefetch(state.tracks, resource)
+        if state.job[0].gap:
+            prefetch(state.rates, resource)
     return bool(likely)
 
 

@@ -21,6 +21,7 @@ from shadowprice.algos.policies.adaptive.window_demand import observe_window, of
 SLACK = 2.0  # the target of a resource with plenty. Above 1, its price falls whatever it takes
 _PRIOR_OFFERS = 1.0  # at the mean resource's rate, that count toward each one's own
 _LEAST_ELAPSED = 0.002  # of a limit, that its span counts as spent from the start
+_ALL_BUT_SPENT = 0.5  # uses. So few offers fit in less, that its deadline calls for no updates
 _LEAST_NEED = 0.1  # of what a floor has delivered, that its span counts as left to the end
 _LEAST_ROUNDS = 20.0  # of shards' exchanges in a window, for them to steer within it
 
@@ -30,7 +31,7 @@ class Pace(NamedTuple):
 
     target: float  # the share of offers
     span: float  # in uses: the lesser of what is spent and what is left
-    offers: float  # the amount to be offered before its deadline
+    offers: float  # the amount to be offered before its deadline, or infinity if that is no matter
 
 
 class Course(NamedTuple):
@@ -105,7 +106,8 @@ def budget_pace(state: State, frame: Frame, resource: int, course: Course) -> Pa
     span = _span(cell, course, left, offers)
     if math.isinf(course.end) and rules.early_finish:
         offers *= 1 - hedges.early_finish(course.flat, frame.clock[0].horizon, course.ahead)
-    return Pace(min(left * course.lead / (offers + cell.size), SLACK), span, offers)
+    target = min(left * course.lead / (offers + cell.size), SLACK)
+    return Pace(target, span, offers if left > _ALL_BUT_SPENT * cell.size else math.inf)
 
 
 @inline
@@ -164,15 +166,21 @@ def expected_offers(
     """The amount to be offered in so many requests: by the plan, or else at the rate so far."""
     job = state.job[0]
     rate = state.rates[resource]
-    # Without a history, the rate so far is the better one once it rests on twice as much.
-    outdated = not job.trust and state.tracks[resource].age > 2 * rate.age
-    if outdated or not (job.gap and rate.until[limit]):
+    if not (job.gap and _has_planned_rate(state, resource, limit)):
         return requests * offer_rate(state, resource)
     # The plan's rate counted from when it was made. What has come since was at its `soon` rate.
     since = 0.0
     if opened <= job.planned_time:
         since = min(max(state.tracks[resource].age - rate.age, 0.0), job.gap)
     return float(max(rate.until[limit] * (requests + since) - rate.soon * since, 0.0))
+
+
+@inline
+def _has_planned_rate(state: State, resource: int, limit: int) -> bool:
+    """Without a history, the rate so far is the better one once it rests on twice as much."""
+    rate = state.rates[resource]
+    outdated = not state.job[0].trust and state.tracks[resource].age > 2 * rate.age
+    return rate.until[limit] != 0 and not outdated
 
 
 @inline

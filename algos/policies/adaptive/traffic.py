@@ -57,14 +57,15 @@ def renew_forecast(
     return float(days.requests.sum())
 
 
-def from_the_start(problem: ProblemSpec) -> tuple[Floats, Floats]:
-    """Times from the job's start on, and its history's requests before each: a first forecast."""
+def forecast_from_the_start(problem: ProblemSpec, state: State) -> None:
+    """Until requests have shown the time, the curve is the history's from the job's start on."""
     assert problem.history
     ends = np.append(problem.column("end"), problem.end)
     last = ends.max(where=np.isfinite(ends), initial=problem.start)
     times = _knots(problem.start, problem.start + HOUR, last)
     counts = problem.history.requests_before(times)
-    return times, counts - counts[0]
+    state.curve["time"] = times
+    state.curve["requests"] = counts - counts[0]
 
 
 def recent_ratio(requests: Floats, usual: Floats) -> float:
@@ -136,7 +137,7 @@ def is_outage(days: Days, silent: Floats) -> bool:
 def _days(hours: Records, job: Job, since: float, now: float) -> Days:
     hour = np.arange(int(job.hour) + 1 - HOURS, int(job.hour) + 1)
     edges = np.append(hour, job.hour + 1) * HOUR - job.utc_offset
-    ring = hours[hour % HOURS]
+    ring = hours.take(hour % HOURS)
     seen = (np.diff(np.clip(edges, since, now)) / HOUR - ring["idle"]).clip(0)
     requests = np.where(edges[1:] > since, ring["requests"], 0.0)
     return Days(hour.reshape(-1, 24), requests.reshape(-1, 24), seen.reshape(-1, 24))

@@ -52,7 +52,7 @@ def requests_until(curve: Records, clock: Record, time: float) -> float:
     """The requests expected before a time: infinitely many while there is nothing to go by."""
     if time <= clock.now:
         return 0.0
-    if math.isinf(time) or not curve[KNOTS - 1].requests > 0:
+    if math.isinf(time - clock.now) or not curve[KNOTS - 1].requests > 0:
         return math.inf
     return _cumulative(curve, time) - _cumulative(curve, clock.now)
 

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import scenarios
 from shadowprice.algos.base.batch import Batch, offsets
+from shadowprice.algos.model.history import capacity, thin
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.runtime.local import LocalAllocator
 from shadowprice.backtest import synthetic
@@ -91,6 +92,18 @@ def test_a_tight_budget_by_time_has_a_price_from_its_second_request_on(seed):
     batch = Batch(starts, rewards, starts, np.zeros(2000, np.int32), np.ones(2000), times)
     local = LocalAllocator(problem([10], start=synthetic.MIDNIGHT, end=synthetic.MIDNIGHT + 7200))
     assert taken(local, batch.slice(0, 6)).tolist() == [0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_historys_prices_outlast_the_first_requests(seed):
+    batch = synthetic.generate(20_000, 8, 8, seed=seed).batch
+    span = {"start": batch.time[0] - 1, "end": batch.time[-1] + 1}
+    spec = problem(synthetic.budgets_for(batch, 8), **span)
+    spec.history = thin([batch], capacity(8))
+    local = LocalAllocator(spec)
+    taken(local, batch.slice(0, 8))
+    optimal = hindsight_optimum(spec, lambda: [batch]).prices
+    assert local.standing().prices == pytest.approx(optimal, rel=0.03)
 
 
 def test_resources_that_something_else_blocks_do_not_mislead_the_others():
