@@ -59,14 +59,20 @@ def _in_a_job(size: int) -> dict[str, float]:
     job = MemoryJob(problem(_resources(size), end=END))
     job.serve(0, _requests(size), NOW)
     job.rounds()
-    idle = _cpu_ms(lambda _: job.rounds())
-    edit = _cpu_ms(lambda at: job.edit(f"e{at}", resource=f"c{at}", budget=2e6))
-    adjustment = _cpu_ms(lambda at: job.edit(f"a{at}", resource=f"c{at}", adjust=1))
-    removal = _cpu_ms(lambda at: job.edit(f"r{at}", resource=f"c{size + at}", remove=True))
+
+    def beyond_idle(identity: str, first: int, **keys: object) -> float:
+        def once(at: int) -> float:
+            edit = {"resource": f"c{first + at}", **keys}
+            idle = _cpu_ms(lambda _: job.rounds(), 1)
+            return _cpu_ms(lambda _: job.edit(f"{identity}{at}", **edit), 1) - idle
+
+        return median(map(once, range(IDLE)))
+
     return {
-        "An edit in a job": edit - idle,
-        "An adjustment in a job": adjustment - idle,
-        "A removal in a job": removal - idle,
+        "An edit in a job": beyond_idle("e", 0, budget=2e6),
+        "An adjustment in a job": beyond_idle("a", 0, adjust=1),
+        "A removal in a job": beyond_idle("r", size, remove=True),
+        "An idle exchange there": _cpu_ms(lambda _: job.shards[0].shard.exchange()),
     }
 
 
@@ -80,6 +86,6 @@ def calls() -> Iterator[Line]:
                 f"{cost:.2f} ms of CPU",
                 f"a tenth of each, {small[call]:.2f} ms",
                 f"{cost / small[call]:.1f} times",
-                "no growth",
+                "" if "idle" in call else "no growth",
             )
     logging.disable(logging.NOTSET)

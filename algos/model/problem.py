@@ -7,15 +7,18 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import tzinfo
 from itertools import chain
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
 
 from shadowprice.algos.base import validation
-from shadowprice.algos.base.arrays import Floats, Indices, Ints, grown
+from shadowprice.algos.base.arrays import Floats, Indices, Ints
 from shadowprice.algos.base.batch import UNKNOWN, Batch
 from shadowprice.algos.base.errors import InputError
 from shadowprice.algos.base.native import native
+from shadowprice.algos.base.shared_list import SharedList
+from shadowprice.algos.model.columns import Columns
 from shadowprice.algos.model.history import History
 from shadowprice.algos.model.parse_terms import parse_terms
 from shadowprice.algos.model.periods import DAY, MINUTE, PERIODS
@@ -100,9 +103,8 @@ class ProblemSpec:
         place = self.place
         if all(resource.removed for resource in resources):
             raise InputError(f"{place}: there are no resources; give at least one, with a budget")
-        self.resources = [self._with_defaults(resource) for resource in resources]
-        self._columns: dict[str, Floats] = {}
-        self._ticks: dict[str, Ints] = {}
+        self.resources = SharedList(map(self._with_defaults, resources))
+        self._columns = Columns()
         self.names = [resource.name for resource in resources]
         self.index = {each.name: at for at, each in enumerate(resources) if not each.vacant}
         objectives = self.settings.get("objectives", ())
@@ -154,9 +156,7 @@ class ProblemSpec:
 
     def column(self, key: str) -> Floats:
         """One numeric setting of every resource."""
-        if key not in self._columns:
-            self._columns[key] = np.array([getattr(x, key) for x in self.resources], np.float64)
-        return self._columns[key].copy()
+        return self._columns.get(key, self.resources, attrgetter(key), np.float64)
 
     def get(self, name: str) -> Resource | None:
         """The resource of this name, if there is one."""
@@ -164,9 +164,9 @@ class ProblemSpec:
 
     def limits(self, key: str) -> Ints:
         """A budget or a cap of every resource, in ticks."""
-        if key not in self._ticks:
-            self._ticks[key] = np.array([x.ticks(getattr(x, key)) for x in self.resources])
-        return self._ticks[key].copy()
+        return self._columns.get(
+            (key, "ticks"), self.resources, lambda each: each.ticks(getattr(each, key)), np.int64
+        )
 
     def changed(
         self,
@@ -179,7 +179,7 @@ class ProblemSpec:
         changed = list(resources)
         if not settings and self.can_put(changed):
             return self.with_put(changed)
-        listed = self.resources.copy()
+        listed = list(self.resources)
         for resource in changed:
             at = self.index.get(resource.name, len(listed))
             listed[at : at + 1] = [resource]
@@ -201,7 +201,7 @@ class ProblemSpec:
         kept = self.column("vacant") == 0
         kept[[self.index[name] for name in names]] = False
         positions = np.where(kept, np.cumsum(kept) - 1, UNKNOWN).astype(np.int32)
-        resources = [self.resources[at] for at in np.flatnonzero(kept)]
+        resources = [self.resources[at] for at in np.flatnonzero(kept).tolist()]
         other = self._with(self.place, self.settings, resources, math.inf)
         if self.history:
             other.history = self.history.renumbered(positions)
@@ -245,12 +245,11 @@ class ProblemSpec:
         return other
 
     def _copy_but_names(self) -> Self:
-        """The names and their index take longest to copy, and few edits change them."""
+        """Only the names and their index take long to copy, and few edits change them."""
         other = copy.copy(self)
-        other.resources = self.resources.copy()
+        other.resources = SharedList(self.resources)
         other._features = self._features.copy()
-        other._columns = {key: column.copy() for key, column in self._columns.copy().items()}
-        other._ticks = {key: column.copy() for key, column in self._ticks.copy().items()}
+        other._columns = self._columns.copy()
         return other
 
     def put(self, resource: Resource) -> int:
@@ -259,17 +258,12 @@ class ProblemSpec:
         resource = self._with_defaults(resource)
         if resource.vacant:
             del self.index[resource.name]
-        for old in self.resources[at : at + 1]:
-            self._features.subtract(_features(old))
+        if at < len(self.resources):
+            self._features.subtract(_features(self.resources[at]))
         self._features.update(_features(resource))
-        self.resources[at : at + 1] = [resource]
+        self.resources.put(at, resource)
         self.names[at : at + 1] = [resource.name]
-        for key, column in self._columns.items():
-            self._columns[key] = grown(column, len(self.names))
-            self._columns[key][at] = getattr(resource, key)
-        for key, ticks in self._ticks.items():
-            self._ticks[key] = grown(ticks, len(self.names))
-            self._ticks[key][at] = resource.ticks(getattr(resource, key))
+        self._columns.outdate(at)
         return at
 
     def in_flight(self, batch: Batch) -> Batch:

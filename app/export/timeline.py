@@ -49,7 +49,7 @@ class Timeline:
                 self._first = self._problem.copy()
             if isinstance(change, Filed):
                 problem = change.problem()
-                self._meet(problem.resources)
+                self._meet(list(problem.resources))
                 if not has_begun:
                     self._problem = _without_removed(problem)
                 elif time < span.end:

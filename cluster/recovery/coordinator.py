@@ -261,6 +261,7 @@ class Coordinator:
                 np.array(marks), lambda: np.array([*self._adjusted, *marks])
             )
         self._commit(records, answers)
+        job.committed()
         self.job = job
         self.revisions.advance(self.problem, job.revision, names)
         self._adjusted.update(marks)

@@ -3,10 +3,12 @@
 import copy
 import dataclasses
 import functools
+from collections import ChainMap
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from shadowprice.algos.base.errors import Failure
+from shadowprice.algos.base.shared_list import SharedList
 from shadowprice.algos.model.periods import DAY, period_of
 from shadowprice.algos.model.problem import ProblemSpec, restore_problem
 from shadowprice.algos.model.resource import CAPS, Resource
@@ -121,13 +123,12 @@ class JobState:
         self, before: ProblemSpec, problem: ProblemSpec, changed: list[Resource]
     ) -> dict[str, Any]:
         """The problem's `stored`, in which only what has changed is worked out again."""
-        listed = self.live["resources"].copy()
+        listed = SharedList(self.live["resources"])
         added = sum(each.name not in before.index for each in changed)
         if not changed or len(listed) + added != len(problem.resources):
             return problem.stored()
-        listed += [None] * added
-        for each in changed:
-            listed[problem.index[each.name]] = [each.name, each.stored()]
+        for each in sorted(changed, key=lambda each: problem.index[each.name]):
+            listed.put(problem.index[each.name], [each.name, each.stored()])
         settings = problem.stored_settings()
         return {"settings": settings, "resources": listed, "counted_from": problem.counted_from}
 
@@ -144,11 +145,19 @@ class JobState:
             setattr(self, field, {name: x for name, x in kept if name in problem.index})
 
     def draft(self) -> "JobState":
-        """A copy to change, and to put in this one's place once the change is committed."""
+        """A copy to change. It writes to nothing of this one's until it is `committed`."""
         draft = copy.copy(self)
-        for field in ("pending", *_BY_RESOURCE):
-            setattr(draft, field, getattr(self, field).copy())
+        draft.pending = self.pending.copy()
+        for field in _BY_RESOURCE:
+            setattr(draft, field, ChainMap({}, getattr(self, field)))
         return draft
+
+    def committed(self) -> None:
+        """This draft takes the place of the state that it was made from."""
+        for field in _BY_RESOURCE:
+            changes, values = getattr(self, field).maps
+            values.update(changes)
+            setattr(self, field, values)
 
     def retire_cap(self, name: str, last_window: int, cap: float) -> None:
         """Remember a cap. The oldest of a period are merged, into the higher of them."""
@@ -161,7 +170,10 @@ class JobState:
 
     def snapshot(self) -> dict[str, Any]:
         """Everything."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        by_resource = {field: dict(getattr(self, field)) for field in _BY_RESOURCE}
+        live = self.live | {"resources": list(self.live["resources"])}
+        return fields | by_resource | {"live": live}
 
     def change(self, names: set[str]) -> dict[str, Any]:
         """What edits and their confirmations can alter, for these resources."""
@@ -177,5 +189,5 @@ class JobState:
         }
         for field in _BY_RESOURCE:
             values = getattr(self, field)
-            change[field] = {name: values[name] for name in names & values.keys()}
+            change[field] = {name: values[name] for name in names if name in values}
         return change

@@ -88,6 +88,7 @@ class Dual:
         # By resource and period: where a shard may still go by an older revision with no cap, and
         # so needs no lease. Nobody can be lent a window of these until that shard has reported.
         self._loose = np.ones((len(problem.resources), len(PERIODS)), bool)
+        self._loosened = [np.arange(len(problem.resources))]  # the only rows that may be set
         # Sums and extremes over all shards, which are worked out once a round.
         self._ready = False
         self._live = False
@@ -174,9 +175,11 @@ class Dual:
             for peer in self._peers:
                 peer.renewed_at = -1
         elif level:
-            self._renew(np.flatnonzero(self._loose) // len(PERIODS))
+            for resources in self._loosened:
+                self._renew(resources[self._loose[resources].any(axis=1)])
         self._ready = ready
-        self._loose &= not level
+        while level and self._loosened:
+            self._loose[self._loosened.pop()] = False
 
     def _learn(self, peer: _Peer, report: Report) -> None:
         self._advance(report)
@@ -279,6 +282,7 @@ class Dual:
         self._loose = grown(self._loose, size)
         for at in changed[changed < len(before.resources)].tolist():
             self._loose[at] |= [getattr(before.resources[at], x.key) == math.inf for x in PERIODS]
+        self._loosened.append(changed)
         self.engine.revise(problem, edition)
         self._priced_at = grown(self._priced_at, size)
         for leases in self._leases.values():

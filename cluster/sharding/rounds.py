@@ -61,10 +61,18 @@ def part_size(waiting: int, unreported: int, stride: int) -> int:
 def _job_span(clock: Record, overlooked: int) -> float:
     """The fewer of the requests elapsed and remaining."""
     done = clock["requests"]
-    ahead = requests_left(clock)
+    ahead = _requests_ahead(clock)
     elapsed = max(done - overlooked, _NEAR_START * ahead if math.isfinite(ahead) else 0)
     remaining = max(ahead, _NEAR_END * done, _past_the_end(clock))
     return float(min(elapsed, remaining))
+
+
+def _requests_ahead(clock: Record) -> float:
+    """While the requests so far all have one time, the job's start gives their rate."""
+    since_start = clock["now"] - clock["start"] if math.isfinite(clock["start"]) else 0.0
+    if clock["now"] == clock["first"] < clock["end"] < math.inf and since_start > 0:
+        return float(clock["requests"] * (clock["end"] - clock["now"]) / since_start)
+    return float(requests_left(clock))
 
 
 def _past_the_end(clock: Record) -> float:

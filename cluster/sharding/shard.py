@@ -6,17 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Ints, Records, grown
+from shadowprice.algos.base.arrays import Ints, Records
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.core.holds import Holds
 from shadowprice.algos.core.ledger import (
     ADJUSTED,
     BUDGET,
     CHARGED,
-    CLOSED,
-    LARGEST,
     LEASE,
-    RELEASED,
     columns,
 )
 from shadowprice.algos.model.periods import LIFETIME, MINUTE, Memory, period_of
@@ -25,6 +22,7 @@ from shadowprice.algos.model.resource import UNLIMITED
 from shadowprice.algos.model.revisions import Edition
 from shadowprice.algos.runtime.engine import Engine
 from shadowprice.algos.runtime.undoing import undoer
+from shadowprice.cluster.sharding.pages import Remembered, changed_rows, update_reported
 from shadowprice.cluster.sharding.protocol import Grant, JobProgress, Link, Pages, Report
 
 _ALL = slice(None)
@@ -60,8 +58,8 @@ class Shard:
         self._dirty = False
         self._reported_reward = 0.0
         # For each book: its durable counts, those that the dual has, and what the job has left.
-        self._committed: dict[int, Ints] = {}
-        self._reported: dict[int, Ints] = {}
+        self._committed = Remembered(LEASE)
+        self._reported = Remembered(BUDGET)
         self._left: dict[int, Ints] = {}
         # The books that may have changed since the last commit, and since the last report.
         self._uncommitted: set[int] = set()
@@ -154,13 +152,17 @@ class Shard:
         ledger.closed_in.clear()
 
     def _reach(self, key: int, book: Ints) -> Ints:
+        return np.minimum(self._left_in(key, book), UNLIMITED - book[:, CHARGED])
+
+    def _left_in(self, key: int, book: Ints) -> Ints:
+        """What the job has left. Of a resource that the dual has not told of, that is all."""
         left = self._left.get(key, _NOTHING)
         if len(left) < len(book):
             new = book[len(left) :]
             left = self._left[key] = np.append(
                 left, np.maximum(new[:, BUDGET] - new[:, ADJUSTED], 0)
             )
-        return np.minimum(left, UNLIMITED - book[:, CHARGED])
+        return left
 
     def _borrow(self, books: dict[int, Ints], wants: Pages, reach: dict[int, Ints]) -> None:
         self._send(wants)
@@ -180,16 +182,18 @@ class Shard:
         self.engine.ledger.tally()
         pages = {}
         for key, book in self.engine.ledger.books.items():
-            counts = columns(book)[:, :LEASE]
-            at = np.flatnonzero((counts != _page(self._committed, key, counts)).any(axis=1))
+            counts = columns(book)
+            at = changed_rows(counts, self._committed.page(key, len(book)))
             if len(at):
-                pages[key] = at, counts[at]
+                pages[key] = at, counts[at, :LEASE]
         return pages
 
     def committed(self) -> None:
         """Everything decided and closed so far is durable."""
         self._touch_closed()
-        self._committed = {key: x[:, :LEASE] for key, x in self.engine.ledger.counts().items()}
+        for key, (at, counts) in self.changes().items():
+            self._committed.page(key, len(self.problem.resources))[at] = counts
+        self._committed.keep(self.engine.ledger.books)
         self._unreported |= self._uncommitted
         self._uncommitted = set()
         self.committed_revision = self.revision
@@ -233,7 +237,7 @@ class Shard:
         windows = self._windows()
         statistics = None
         self._touch_closed()
-        self._reported = {key: x for key, x in self._reported.items() if key in ledger.books}
+        self._reported.keep(ledger.books)
         keys = ledger.books.keys() & (ledger.books if whole else self._unreported)
         self._unreported = set(windows)
         pages = {
@@ -268,18 +272,14 @@ class Shard:
 
     def _page_of(self, key: int, whole: bool, is_open: bool) -> tuple[Ints, Ints]:
         """What to report of a book. The lease on a window that it has left goes to the others."""
-        book = columns(self.engine.ledger.books[key])
-        book[:, LEASE] = np.maximum(book[:, LEASE] if is_open else 0, book[:, CHARGED])
-        counts = book[:, :BUDGET].copy()
-        committed = _page(self._committed, key, book[:, :LEASE])
-        # A release counts once it is durable, and an overrun at once.
-        counts[:, RELEASED] = np.minimum(counts[:, RELEASED], committed[:, RELEASED])
-        counts[:, CLOSED] = committed[:, CLOSED]
-        if is_open and _is_shared_out(key):
-            counts[:, LARGEST] = columns(self.engine.ledger.books[LIFETIME])[:, LARGEST]
-        at = np.flatnonzero((counts != _page(self._reported, key, counts)).any(axis=1) | whole)
-        self._reported[key] = counts
-        return at, counts[at]
+        books = self.engine.ledger.books
+        book = columns(books[key])
+        committed = self._committed.page(key, len(book))
+        reported = self._reported.page(key, len(book))
+        largest = columns(books[LIFETIME]) if is_open and _is_shared_out(key) else book
+        changed = update_reported(book, committed, largest, is_open, reported)
+        at = np.arange(len(book)) if whole else changed
+        return at, reported[at]
 
     def _revise(self, edition: Edition) -> None:
         engine = self.engine
@@ -288,7 +288,8 @@ class Shard:
         self.revision = edition.revision
         # A lease may stem from a higher budget in a revision that this shard never saw.
         self._give_up_leases(edition.positions(problem))
-        self._unreported.update(engine.ledger.books)
+        if edition.whole:
+            self._unreported.update(engine.ledger.books)
         self.put_off = False
         # Users' counts that it adjusts are part of what is committed.
         changed = problem.resources if edition.whole else edition.resources
@@ -304,8 +305,7 @@ class Shard:
             if key in engine.ledger.books:
                 book = columns(engine.ledger.books[key])
                 book[at, LEASE] = np.maximum(numbers[:, 0], book[at, CHARGED])
-                self._reach(key, book)
-                self._left[key][at] = numbers[:, 1]
+                self._left_in(key, book)[at] = numbers[:, 1]
         # Only of these does the dual keep it informed.
         self._left = {
             key: self._left[key] for key in self._left.keys() & {LIFETIME, *self._windows()}
@@ -349,9 +349,3 @@ def _is_shared_out(key: int) -> bool:
 
 def _calendar(problem: ProblemSpec) -> object:
     return problem.timed, problem.periods
-
-
-def _page(pages: dict[int, Ints], key: int, like: Ints) -> Ints:
-    """A remembered page, with zeros for a book or resources that are newer than it."""
-    page: Ints = grown(pages[key], len(like)) if key in pages else np.zeros_like(like)
-    return page

@@ -61,6 +61,7 @@ _JAVA_OPTIONS = (
     "-Xms640m",
     "-Xmn384m",  # Each young collection stops the broker for some 30 ms, so they are made rare.
     "-Xmx1g",
+    "-XX:MaxTenuringThreshold=1",  # and short: what survives is not copied again and again
     "-XX:+UseSerialGC",
     "-XX:TieredStopAtLevel=1",
     "-XX:-UsePerfData",

@@ -59,3 +59,13 @@ def test_past_a_jobs_end_its_rounds_grow_again():
     lockstep = Lockstep(ProblemSpec("test", {"end": end}, entries), 2)
     lockstep.decide(batch, np.empty(batch.size, np.int64))
     assert lockstep._dual.job_progress().stride > 0.005 * batch.size
+
+
+def test_a_busy_jobs_first_requests_need_few_rounds_though_they_have_one_time():
+    batch = synthetic.generate(200, 4).batch
+    batch.time[:] = MIDNIGHT + 1
+    entries = [("test", name, 1e6) for name in synthetic.campaigns(4)]
+    settings = {"start": MIDNIGHT, "end": MIDNIGHT + 7 * DAY}
+    lockstep = Lockstep(ProblemSpec("test", settings, entries), 1)
+    lockstep.decide(batch, np.empty(batch.size, np.int64))
+    assert lockstep._dual.job_progress().stride > batch.size

@@ -1,0 +1,54 @@
+"""A list whose copies share all that they have not changed, so that a copy is cheap."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import TypeVar, overload
+
+T = TypeVar("T")
+
+_PAGE = 512  # items
+
+
+class SharedList(Sequence[T]):
+    """Its items lie in pages. A page is never changed: `put` replaces it."""
+
+    def __init__(self, items: Iterable[T] = ()) -> None:
+        if isinstance(items, SharedList):
+            self._pages: list[list[T]] = items._pages.copy()
+            self._size: int = items._size
+            return
+        listed = list(items)
+        self._pages = [listed[at : at + _PAGE] for at in range(0, len(listed), _PAGE)]
+        self._size = len(listed)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __iter__(self) -> Iterator[T]:
+        return chain.from_iterable(self._pages)
+
+    @overload
+    def __getitem__(self, at: int) -> T: ...
+
+    @overload
+    def __getitem__(self, at: slice) -> list[T]: ...
+
+    def __getitem__(self, at: int | slice) -> T | list[T]:
+        if isinstance(at, slice) or at < 0:
+            return list(self)[at]
+        return self._pages[at // _PAGE][at % _PAGE]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SharedList) and self._pages == other._pages
+
+    def __repr__(self) -> str:
+        return f"SharedList({list(self)})"
+
+    def put(self, at: int, item: T) -> None:
+        """Replace the item at a position, or add one at the position after the last."""
+        if not 0 <= at <= self._size:
+            raise IndexError(f"position {at} in a list of {self._size}")
+        number, place = divmod(at, _PAGE)
+        page = self._pages[number] if number < len(self._pages) else []
+        self._pages[number : number + 1] = [[*page[:place], item, *page[place + 1 :]]]
+        self._size = max(self._size, at + 1)
