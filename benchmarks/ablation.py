@@ -28,6 +28,8 @@ _BASE = drawn.Shape(0, 8000, 0.2, 5, 3, 1, "gains", 0.6, False, "counted", 1)
 _SHORT = _BASE._replace(length=800, tightness=0.05, resources=10, uses=2, spread=1)
 _WEEK = _BASE._replace(length=14_000, traffic="cycle, caps", days=7)
 _TIGHT = _BASE._replace(length=20_000, tightness=0.02, resources=100, options=7, uses=2, spread=1)
+_BURSTS = _BASE._replace(length=20_000, tightness=0.5, traffic="bursts", history=True)
+_SPARSE = _BASE._replace(resources=10_000, options=1, uses=2, sign="mixed", history=True)
 
 
 def _share(problem: ProblemSpec, batch: Batch, policy: str, shards: int = 1) -> float:
@@ -108,6 +110,8 @@ PROBLEMS: dict[str, Score] = {
     "Short and tight": _drawn(_SHORT),
     "A week of daily caps": _drawn(_WEEK),
     "Many tight budgets": _drawn(_TIGHT),
+    "A history of bursts": _drawn(_BURSTS),
+    "A sparse history": _drawn(_SPARSE),
     "Day and night": _scenario("day and night"),
     "A wrong history": _scenario("day and night, wrong history"),
     "One huge reward": _scenario("one reward a million times the rest"),
@@ -138,6 +142,8 @@ PROBLEMS: dict[str, Score] = {
 }
 SHOWN_BY = {
     "first_day": "Day and night",
+    "history_bursts": "A history of bursts",
+    "pooled_history": "A sparse history",
     "recent_volume": "Busy and quiet days",
     "lasting_growth": "Lasting growth",
     "idle_gaps": "Early test requests",

@@ -62,9 +62,6 @@ def run(
         if far:
             prefetch_requests(state, frame.rules, frame.life, batch, done, expect)
         # 2. Price each option. Unsigned indices spare numba its check for negative ones.
-        bar = -math.inf if loop.must_choose else 0.0
-        best = PRICED_OUT
-        most = bar
         base = _look_over(loop, batch, first, end) if loop.relative else 0.0
         for option in range(np.uint64(first), np.uint64(end)):
             low = batch.use_start[option]
@@ -81,11 +78,8 @@ def run(
                     break
                 surplus -= amount * offer(state, frame, resource, amount, share)
             frame.surplus[option - np.uint64(first)] = surplus
-            # As arithmetic, since the processor could not predict a branch here.
-            best += (surplus > most) * (int(np.int64(option)) - best)
-            most = surplus if surplus > most else most
         # 3. Take the best that fits, and learn from it.
-        best = _chosen(frame, batch, first, end, time, bar, best)
+        best = _chosen(frame, batch, first, end, time)
         choice[done] = best
         reward = 0.0
         if best >= 0:
@@ -139,10 +133,23 @@ def _arrive(frame: Frame, batch: Batch, request: int) -> None:
 
 
 @inline
-def _chosen(
-    frame: Frame, batch: Batch, first: int, end: int, time: float, bar: float, best: int
-) -> int:
-    """The option to take or the reason for none, given the one with the best surplus, if any."""
+def _best_surplus(frame: Frame, first: int, end: int, bar: float) -> int:
+    """The first option with the best surplus above the bar, or PRICED_OUT."""
+    best = PRICED_OUT
+    most = bar
+    for at in range(np.uint64(end - first)):
+        surplus = frame.surplus[at]
+        # As arithmetic, since the processor could not predict a branch here.
+        best += (surplus > most) * (first + int(np.int64(at)) - best)
+        most = surplus if surplus > most else most
+    return best
+
+
+@inline
+def _chosen(frame: Frame, batch: Batch, first: int, end: int, time: float) -> int:
+    """The option to take, or the reason for none."""
+    bar = -math.inf if frame.loop[0].must_choose else 0.0
+    best = _best_surplus(frame, first, end, bar)
     # The best option nearly always fits, so the ledger is not read for the others. If none is
     # worth its cost, any one that fits shows that the price was the reason.
     tried = best if best >= 0 else first

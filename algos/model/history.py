@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,14 @@ from shadowprice.algos.model.periods import DAY
 
 # What is kept of a history, in entries: one for each request, and one for each use.
 ENTRIES_PER_RESOURCE = 40_000
-LEAST_ENTRIES = 100_000
+LEAST_ENTRIES = 1_000_000
 MOST_ENTRIES = 8_000_000  # about 150 MB
 _THINNING = 0.75  # of the kept share, each time that it is too large
+_LEAST_SPANS = 100  # into which it is cut to see how bursty it is
+_LONGEST_SPAN_S = 900.0
+_SPIKED_SHARE = 0.15  # of those, that may lie at or beside a spike
+_BURSTY = 2.0  # times the dispersion of chance, from which its volume is smoothed
+_SMOOTHED_BURSTS = 100  # that its volume is a mean over, since their times will not come again
 
 
 class Excerpt(NamedTuple):
@@ -59,11 +65,39 @@ class History:
         days = days if days < 7 else 7 * math.ceil(days / 7)
         return _Cycle(first, days * DAY.seconds, order, phase)
 
-    def requests_before(self, times: Floats) -> Floats:
+    @functools.cached_property
+    def dispersion(self) -> float:
+        """The variance of a count of its requests over the mean: 1 for Poisson's, more for bursts.
+
+        It is from a quantile of the second differences of short spans. That leaves out a cycle, and
+        also a few spikes, which may well come at the same time again.
+        """
+        phase = self._cycle.phase
+        seconds = min(phase[-1] / _LEAST_SPANS, _LONGEST_SPAN_S)
+        if not seconds > 0:
+            return 1.0
+        counts = np.diff(np.searchsorted(phase, np.arange(0, phase[-1], seconds)))
+        usual = np.quantile(np.abs(np.diff(counts, 2)), 1 - _SPIKED_SHARE)
+        variance = (usual / NormalDist().inv_cdf(1 - _SPIKED_SHARE / 2)) ** 2 / 6
+        return max(float(self.weight * variance / (counts.mean() or 1.0)), 1.0)
+
+    @functools.cached_property
+    def _smoothed(self) -> tuple[Floats, Floats]:
+        """Phases, and the requests before each. The burstier it is, the further apart they are."""
+        phase = self._cycle.phase
+        apart = _SMOOTHED_BURSTS * self.dispersion / self.weight
+        knots = np.linspace(0, len(phase) - 1, math.ceil(len(phase) / apart) + 1).astype(np.int64)
+        return phase[knots], knots * len(phase) / max(len(phase) - 1, 1)
+
+    def requests_before(self, times: Floats, smoothed: bool) -> Floats:
         """A running count of requests, of which only differences have a meaning."""
         cycle = self._cycle
         rounds, phase = np.divmod(times - cycle.first, cycle.period)
-        counts: Floats = rounds * len(cycle.phase) + np.searchsorted(cycle.phase, phase)
+        if smoothed and self.dispersion > _BURSTY * self.weight:
+            within = np.interp(phase, *self._smoothed)
+        else:
+            within = np.searchsorted(cycle.phase, phase)
+        counts: Floats = rounds * len(cycle.phase) + within
         return counts * self.weight
 
     def during(self, begin: float, end: float) -> Excerpt:

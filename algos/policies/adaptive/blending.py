@@ -26,6 +26,7 @@ def take_up(state: State, solved: Arrays) -> None:
     weight = 1.0 * (solved["uses"] > 0)
     if state.rules[0]["evidence"]:
         weight = plan_weight(solved["uses"], cells["total"] > 0, tracks)
+    weight = np.where(solved["uses"] > 0, weight, lapsed_weight(solved["job"]["trust"], tracks))
     cells["price"] += weight * (solved["price"] - cells["price"])
     cells["lowest"] = np.minimum(cells["lowest"], cells["price"])
     cells["due"] = 0
@@ -43,6 +44,12 @@ def plan_weight(uses: Floats, offered: Floats, tracks: Records) -> Floats:
     """
     own = (_MODEL_USES + _DESCENT_MEMORY * np.sqrt(tracks["span"])) * offered
     weight: Floats = quotient(uses, uses + own) / np.maximum(surprise(tracks) - 1, 1)
+    return weight
+
+
+def lapsed_weight(trust: float, tracks: Records) -> Floats:
+    """Where a history foresees no more uses, what earlier plans put into a price is taken out."""
+    weight: Floats = trust * tracks["plan_weight"]
     return weight
 
 

@@ -32,7 +32,7 @@ _LEAST_USES = 0.3  # that the model of rewards takes a limit to have left
 _MOST_GAIN = 12.0  # how much faster a large budget's price may move once the traffic has shifted
 _HALF_GAIN_SPAN = 500.0  # with fewer uses, a few like requests in a row would pass for a shift
 _ERROR_MEMORY = 2.5  # times √span uses: about as long as the descent takes to mend an error
-_UPDATE_SHARE = 0.25  # times √span uses between two updates, over which a target hardly moves
+_UPDATE_SHARE = 0.35  # times √span uses between two updates, over which a target hardly moves
 _MOST_OFFERS_PER_USE = 40.0  # that an update waits for
 _UPDATE_GROWTH = 0.2  # of the offers so far, between two updates at most
 _UPDATE_NEARING = 0.4  # and of those before a deadline
@@ -108,7 +108,7 @@ def _steer(state: State, frame: Frame, resource: int) -> None:
 
     # 3. Set the steps that the loop takes until the next update.
     rate = learning_rate(track, gain, warm_up, job.trust)
-    if rules.lag_damping:
+    if lag and rules.lag_damping:
         rate = damped(rate, lag, cell.squared_cv)
     if rule.asap and not feeds_floor:
         rate = 0.0
@@ -201,6 +201,8 @@ def damped(rate: float, lag: float, squared_cv: float) -> float:
 @inline
 def _lag_in_uses(cell: Cell, track: Track, requests: float) -> float:
     """The uses that shards will have made before they hear of a new price."""
+    if not requests:
+        return 0.0
     return requests * min(cell.target, 1.0) * cell.total / (cell.size * (track.age + 1))
 
 

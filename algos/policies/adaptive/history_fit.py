@@ -13,6 +13,7 @@ from shadowprice.algos.model.history import Excerpt, History
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.policies.adaptive.moments import OUTLIER
 from shadowprice.algos.policies.adaptive.outlook import Outlook
+from shadowprice.algos.policies.adaptive.traffic import burstiness
 
 _PRIOR_SHARE = 0.2  # of the span counts as having matched the history, as early gaps are timing
 _PRIOR_REQUESTS = 20.0  # and so many requests besides
@@ -57,7 +58,8 @@ def fit_of(problem: ProblemSpec, history: History, outlook: Outlook, end: float)
     expected = past.weights.sum()
     level = _reward_level(outlook, totals)
     prior = _PRIOR_SHARE * outlook.timeline.until(end) + _PRIOR_REQUESTS
-    volume = float((outlook.requests + prior) / (expected + prior))
+    bursts = _PRIOR_REQUESTS * (burstiness(problem, outlook.rules) - 1)
+    volume = float((outlook.requests + prior + bursts) / (expected + prior + bursts))
     level = float((level * expected + prior) / (expected + prior))
     mix = _other_offers(outlook, totals, expected, history.weight * every)
     misfit = max(abs(np.log(volume)), abs(np.log(level)), mix)

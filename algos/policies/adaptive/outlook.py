@@ -78,7 +78,7 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
     if math.isfinite(clock["now"]):
         learned_from = min(traffic.renew_forecast(problem, state, job, rules, clock), seen)
     elif problem.history_by_time and math.isfinite(problem.start):
-        traffic.forecast_from_the_start(problem, state)
+        traffic.forecast_from_the_start(problem, state, rules)
     if problem.flighted:
         _start_ages(state, job, frame)
     market.pool_offer_rate(state, job, frame)
@@ -90,12 +90,14 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
     misjudged_s = abs(clock["first"] - job.planned_time)
     if job.planned_at < clock["untimed"] and HOUR < misjudged_s < math.inf:
         job.gap = 0  # the job did not begin when its first plan took it to
+    end = _end(problem, timeline, requests)
     progress = _Progress(
         requests=requests,
         seen=seen,
         learned_from=learned_from,
         entries_per_request=1 + job.uses / max(seen, 1),
-        end=_end(problem, timeline, requests),
+        end=end,
+        ahead=float(timeline.until(end)) if end < math.inf else math.inf,
     )
     too_long = schedule.is_left_to_descent(problem, progress.entries_per_request)
     job.unplanned = not rules.plans or (too_long and not timeline.by_time)
@@ -117,6 +119,7 @@ class _Progress(NamedTuple):
     learned_from: float  # and those that the forecast rests on
     entries_per_request: float
     end: float  # on its timeline
+    ahead: float  # the requests expected before that
 
 
 def _set_due_requests(
@@ -126,9 +129,8 @@ def _set_due_requests(
     reached = progress.requests >= job.due_requests
     if not reached and progress.learned_from == progress.seen:
         return
-    ahead = float(timeline.until(progress.end)) if progress.end < math.inf else math.inf
     room = 0 if job.unplanned else schedule.sample_capacity(len(problem.resources))
-    gap = schedule.renewal_gap(progress.seen, ahead, room / progress.entries_per_request)
+    gap = schedule.renewal_gap(progress.seen, progress.ahead, room / progress.entries_per_request)
     basis = progress.learned_from if timeline.by_time else progress.seen
     if not timeline.counts[-1] > 0:
         basis //= 4  # with no forecast there are no prices, so it looks again soon
@@ -149,7 +151,8 @@ def _next_plan(
     entries = (1 - job.trust) * schedule.SAMPLE_COPIES * sampled
     if problem.history and job.trust:
         entries += _history_entries(problem, _requests_planned(problem, frame, timeline, progress))
-    least_gap = schedule.least_plan_gap(entries, progress.entries_per_request)
+    requests = max(progress.seen + progress.ahead, 1.0)
+    least_gap = schedule.least_plan_gap(entries, progress.entries_per_request, requests)
     if job.gap and 0 <= progress.requests - job.planned_at < least_gap:
         return None
     renewal = min(float(timeline.after(job.due_requests - progress.requests)), job.due_time)

@@ -20,12 +20,13 @@ from shadowprice.algos.policies.adaptive.market import design_effect
 from shadowprice.algos.policies.adaptive.outlook import Outlook
 from shadowprice.algos.policies.adaptive.plan_limits import limits_of, routes_of
 from shadowprice.algos.policies.adaptive.row_prices import price_rows
-from shadowprice.algos.policies.adaptive.supply import Supply, shrunk_ratio, supply_of
+from shadowprice.algos.policies.adaptive.supply import Supply, pooled, shrunk_ratio, supply_of
 
 _PASS_ENTRIES = 2_000_000  # that the solver may read for one plan
 _LEAST_PASSES = 3
 _LEAST_FIRST_PASSES = 12  # for a plan that has no earlier one to start from
 _MOST_PASSES = 300
+_MOST_USES = 5.0  # for each option, that the least passes grow with
 _BID_ENTRIES = 100_000  # a program with more sorts only the bids that are near their prices
 _LEAST_BID_REACH = 0.1  # of a price
 _LEAST_OFFERS = 5.0  # with fewer so far, the pooled rate says more than a resource's own sample
@@ -52,6 +53,8 @@ def plan(problem: ProblemSpec, outlook: Outlook, sample: Sample) -> Arrays:
     begins = np.array([stretch.begin for stretch in stretches])
     rows = _stretches_by_row(begins, routes)
     by_stretch = supply_of(stretches, laid, outlook.cells["size"])
+    if fit.trust and outlook.rules.pooled_history:
+        by_stretch = pooled(by_stretch, _requests_in_flight(problem, outlook, last), fit.trust)
     supply = by_stretch.within(rows)
     limits = limits_of(problem, outlook, routes, last)
     program = Program(
@@ -103,6 +106,13 @@ def _deadlines(problem: ProblemSpec, outlook: Outlook) -> Floats:
     return deadlines[(outlook.timeline.now < deadlines) & (deadlines < math.inf)]
 
 
+def _requests_in_flight(problem: ProblemSpec, outlook: Outlook, last: float) -> Floats:
+    """By resource: those that are still expected while it can be used."""
+    until = outlook.timeline.until
+    requests = until(problem.column("end").clip(max=last)) - until(problem.column("start"))
+    return np.where(outlook.allowances.left[0] > 0, requests.clip(0), 0.0)
+
+
 def _stretches_by_row(begins: Floats, routes: Routes) -> Flags:
     """For each row of limits, the stretches whose uses count toward it."""
     near = begins < routes.near_until[:, None]
@@ -130,7 +140,11 @@ def _start(outlook: Outlook, limits: Limits) -> Floats:
 
 
 def _passes(program: Program, outlook: Outlook) -> int:
+    """More where options use several resources, since each price then takes a part of a step."""
     least = _LEAST_PASSES if outlook.job.gap else _LEAST_FIRST_PASSES
+    limits_per_use = len(outlook.allowances.left)
+    uses = len(program.batch.amount) / limits_per_use / len(program.batch.reward)
+    least = round(least * min(max(uses, 1.0), _MOST_USES))
     return min(max(_PASS_ENTRIES // program.entries, least), _MOST_PASSES)
 
 

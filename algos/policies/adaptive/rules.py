@@ -23,6 +23,7 @@ class Rules:
     idle_gaps: bool
     sample_by_hour: bool
     history_weight: bool
+    history_bursts: bool
     outliers: bool
     # Plan
     plans: bool
@@ -30,6 +31,7 @@ class Rules:
     crowding: bool
     later_windows_by_hour: bool
     spend_profile: bool
+    pooled_history: bool
     evidence: bool
     design_effect: bool
     # Targets

@@ -24,6 +24,7 @@ LEAST_SAMPLED = 8  # requests, for a plan without a history
 SAMPLE_COPIES = 2  # in a plan's program: for the time until the next plan, and for the rest
 _FREE_ENTRIES = 100_000  # a plan on so few is made at every renewal
 _PLANNED_PER_DECIDED = 3.0  # entries, for larger ones
+_PLANNED_PER_JOB = 8_000_000  # entries, that the plans of any job may read: a second or two
 
 
 def sample_capacity(resources: int) -> int:
@@ -58,9 +59,13 @@ def next_turn(problem: ProblemSpec, frame: Frame, job: Job, times: Floats, count
     return float(turns[turns > times[0]].min())
 
 
-def least_plan_gap(planned_entries: float, entries_per_request: float) -> float:
-    """The requests between two plans on so many entries, which bounds their share of the work."""
-    return max(planned_entries - _FREE_ENTRIES, 0.0) / (_PLANNED_PER_DECIDED * entries_per_request)
+def least_plan_gap(planned_entries: float, entries_per_request: float, requests: float) -> float:
+    """The requests between two plans on so many entries, in a job of so many requests.
+
+    It bounds the share of plans in the work of a large job, and their sum in a smaller one.
+    """
+    per_request = max(_PLANNED_PER_DECIDED * entries_per_request, _PLANNED_PER_JOB / requests)
+    return max(planned_entries - _FREE_ENTRIES, 0.0) / per_request
 
 
 def is_left_to_descent(problem: ProblemSpec, entries_per_request: float) -> bool:

@@ -53,6 +53,29 @@ def expected_offers(offers: Floats, usual: Usual, size: Floats) -> Floats:
     return np.where(usual.real > 0, usual.real * shrunk, offers)
 
 
+def pooled(by_stretch: Supply, requests: Floats, trust: float) -> Supply:
+    """The supply, with each resource's count of offers drawn toward the mean resource's.
+
+    A history that shows two offers where the mean is one does not foretell two.
+    """
+    counts = by_stretch.within(np.ones(len(by_stretch.offers), bool)).sampled
+    means = requests * counts.sum() / (requests.sum() or 1.0)
+    factor = quotient(gamma_poisson(counts, means), counts)
+    factor = np.where(counts * means > 0, 1 + trust * (factor - 1), 1.0)
+    return by_stretch._replace(expected=by_stretch.expected * factor)
+
+
+def gamma_poisson(counts: Floats, means: Floats) -> Floats:
+    """Empirical Bayes: mean · (1 + v · count) / (1 + v · mean).
+
+    Here v is the squared coefficient of variation of the true rates, by the method of moments.
+    """
+    beyond_chance = ((counts - means) ** 2 - counts).sum()
+    variation = max(beyond_chance, 0.0) / (means @ means or 1.0)
+    estimate: Floats = means * (1 + variation * counts) / (1 + variation * means)
+    return estimate
+
+
 def shrunk_ratio(ratio: Floats, variance: Floats) -> Floats:
     """James and Stein's estimate: 1 + (ratio − 1) · max(1 − variance / (ratio − 1)², 0)."""
     signal = (ratio - 1) ** 2

@@ -19,7 +19,7 @@ from shadowprice.algos.policies.adaptive.volume import requests_left, requests_u
 from shadowprice.algos.policies.adaptive.window_demand import observe_window, offers_left_at_most
 
 SLACK = 2.0  # the target of a resource with plenty. Above 1, its price falls whatever it takes
-_PRIOR_OFFERS = 1.0  # at the mean resource's rate, that count toward each one's own
+_PRIOR_OFFERS = 2.0  # at the mean resource's rate, that count toward each one's own
 _LEAST_ELAPSED = 0.002  # of a limit, that its span counts as spent from the start
 _ALL_BUT_SPENT = 0.5  # uses. So few offers fit in less, that its deadline calls for no updates
 _LEAST_NEED = 0.1  # of what a floor has delivered, that its span counts as left to the end

@@ -47,32 +47,44 @@ def renew_forecast(
 
     edges = np.append(days.hour[-1], job.hour + 1) * HOUR - job.utc_offset
     times = _knots(now, edges[-1], _last_deadline(problem, clock))
-    coming = _requests_between(times, week, job, history)
+    coming = _requests_between(times, week, job, rules, history)
     if rules.recent_volume:
-        usual = _requests_between(np.clip(edges, since, now), week, job, history)
-        surge = recent_ratio(days.requests[-1], usual * (days.seen[-1] > 0)) - 1
+        usual = _requests_between(np.clip(edges, since, now), week, job, rules, history)
+        noise = 1 + job.trust * (burstiness(problem, rules) - 1)
+        surge = recent_ratio(days.requests[-1], usual * (days.seen[-1] > 0), noise) - 1
         coming *= 1 + surge * np.exp((now - times[1:]) / (HOUR * _LASTING_HOURS))
     state.curve["time"] = times
     state.curve["requests"] = np.append(0, np.cumsum(coming))
     return float(days.requests.sum())
 
 
-def forecast_from_the_start(problem: ProblemSpec, state: State) -> None:
+def forecast_from_the_start(problem: ProblemSpec, state: State, rules: Rules) -> None:
     """Until requests have shown the time, the curve is the history's from the job's start on."""
     assert problem.history
     ends = np.append(problem.column("end"), problem.end)
     last = ends.max(where=np.isfinite(ends), initial=problem.start)
     times = _knots(problem.start, problem.start + HOUR, last)
-    counts = problem.history.requests_before(times)
+    counts = problem.history.requests_before(times, rules.history_bursts)
     state.curve["time"] = times
     state.curve["requests"] = counts - counts[0]
 
 
-def recent_ratio(requests: Floats, usual: Floats) -> float:
+def burstiness(problem: ProblemSpec, rules: Rules) -> float:
+    """How many requests it takes to tell the stream from a history, for each that chance takes.
+
+    The bursts of both count, and the history's are all that is known of them.
+    """
+    if not (problem.history and problem.history_by_time and rules.history_bursts):
+        return 1.0
+    return 1 + 2 * (problem.history.dispersion - 1)
+
+
+def recent_ratio(requests: Floats, usual: Floats, noise: float = 1.0) -> float:
     """The requests of the latest hours over the usual ones, by exponential weights."""
     fading = np.exp((np.arange(len(usual)) + 1 - len(usual)) / _RECENT_HOURS)
     real = fading @ cycle.without_bursts(requests, usual)
-    return float((real + _RECENT_PRIOR) / (fading @ usual + _RECENT_PRIOR))
+    prior = _RECENT_PRIOR * noise
+    return float((real + prior) / (fading @ usual + prior))
 
 
 def _keep_counting(
@@ -157,13 +169,15 @@ def _knots(now: float, next_hour: float, last: float) -> Floats:
     return np.concatenate([[now], near, far[1:]])
 
 
-def _requests_between(times: Floats, week: Floats, job: Job, history: History | None) -> Floats:
+def _requests_between(
+    times: Floats, week: Floats, job: Job, rules: Rules, history: History | None
+) -> Floats:
     """The usual requests between each two times: the cycle's, or a trusted history's."""
     total = np.append(0, np.cumsum(week))
     weeks, hour = np.divmod((times + job.utc_offset) / HOUR, WEEK)
     usual = np.diff(weeks) * total[-1] + np.diff(np.interp(hour, np.arange(WEEK + 1), total))
     if history:
-        given = np.diff(history.requests_before(times)) * job.volume
+        given = np.diff(history.requests_before(times, rules.history_bursts)) * job.volume
         usual += job.trust * (given - usual)
     clipped: Floats = usual.clip(0)
     return clipped

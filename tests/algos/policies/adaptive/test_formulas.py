@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from shadowprice.algos.core.policy import records
+from shadowprice.algos.model.history import thin
 from shadowprice.algos.policies.adaptive import (
     audience,
     blending,
@@ -25,6 +26,10 @@ from shadowprice.algos.policies.adaptive import (
 )
 from shadowprice.algos.policies.adaptive.rules import parse_rules
 from shadowprice.algos.policies.adaptive.state import Cell, Demand, Floor, Job, Track
+from shadowprice.algos.policies.adaptive.supply import gamma_poisson
+from shadowprice.algos.runtime.local import LocalAllocator
+from shadowprice.backtest import synthetic
+from tests.problems import problem_of
 
 RULES = parse_rules({})[0]
 
@@ -184,5 +189,59 @@ def test_trust_in_a_history_falls_between_factors_of_1_4_and_2():
 
 def test_plans_read_a_bounded_multiple_of_what_is_decided():
     for entries in (1e5, 1e6, 1e8):
-        decided = 9 * schedule.least_plan_gap(entries, 9)
+        decided = 9 * schedule.least_plan_gap(entries, 9, math.inf)
         assert entries <= 100_000 + 3.001 * decided
+
+
+def test_the_plans_of_a_small_job_may_read_as_much_in_all_as_those_of_a_large_one():
+    plans = 50_000 / schedule.least_plan_gap(500_000, 9, requests=50_000)
+    assert plans * 400_000 == pytest.approx(8_000_000)
+
+
+@pytest.mark.parametrize("shape", [0.5, 3, 50])
+def test_pooled_counts_err_as_little_as_the_posterior_mean_of_the_true_prior(shape):
+    random = np.random.default_rng(0)
+    means = random.uniform(0.2, 2, 50_000)
+    rates = means * random.gamma(shape, 1 / shape, len(means))
+    counts = random.poisson(rates).astype(float)
+    posterior = (shape + counts) / (shape / means + 1)
+    pooled, best, raw = (
+        np.mean((each - rates) ** 2) for each in (gamma_poisson(counts, means), posterior, counts)
+    )
+    assert pooled < 1.02 * best < raw
+
+
+def test_a_price_that_came_from_a_history_lapses_once_that_foresees_no_more_uses():
+    batch = synthetic.generate(2000, 2, 1, seed=1).batch
+    batch.time[:] = math.nan
+    batch.resource[:] = 0
+    past = batch._replace(resource=(np.arange(2000) < 500).astype(np.int32))
+    problem = problem_of(np.array([5000.0, 10.0]), 2000).changed(
+        "test", {"policy": "adaptive:without=history_weight"}
+    )
+    problem.history = thin([past])
+    local, choice = LocalAllocator(problem), np.empty(2000, np.int64)
+    local.decide(batch.slice(0, 10), choice)
+    assert local.standing().prices[1] > 0
+    local.decide(batch.slice(10, 1000), choice)
+    assert local.standing().prices[1] == 0
+
+
+def history_at(rates):
+    """Of a day with these rates in its quarter hours."""
+    random = np.random.default_rng(0)
+    quarters = np.repeat(np.arange(96), random.poisson(rates))
+    batch = synthetic.generate(len(quarters), 1, 1).batch
+    batch.time[:] = np.sort(900 * (quarters + random.random(len(quarters))))
+    return thin([batch])
+
+
+def test_a_historys_cycle_and_its_lone_spike_are_kept_and_its_endless_bursts_are_smoothed():
+    quarters = 900.0 * np.arange(96)
+    spiked = history_at(300 * (1.1 + np.cos(np.arange(96) / 15)) + 9000 * (np.arange(96) == 40))
+    assert spiked.dispersion < 2
+    assert np.diff(spiked.requests_before(quarters, smoothed=True))[40] > 8000
+    bursty = history_at(np.random.default_rng(1).lognormal(5, 1, 96))
+    raw, smoothed = (np.diff(bursty.requests_before(quarters, x)) for x in (False, True))
+    assert smoothed.sum() == pytest.approx(raw.sum(), rel=0.02)
+    assert smoothed.std() < raw.std() / 4
