@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 import time
 from collections import Counter
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ from shadowprice.stream.kafka.errors import AccessDenied, OffsetsLost
 log = logging.getLogger(__name__)
 
 _SPARE_PULSE_S = 0.5
+_FIRST_SPARE_AFTER_S = 5.0  # of serving. A run's first seconds are its busiest
 
 
 @dataclasses.dataclass(eq=False)
@@ -65,6 +67,7 @@ class Supervisor:
         self._shards = [_ShardPost(f"shard {at}", index=at) for at in range(coordinator.job.shards)]
         self._spare = Post("spare")
         self._spare_is_warm = False
+        self._serving_since = math.inf
         self._posts = (*self._shards, self._dual, self._sampler)
         self.progress = list(coordinator.inherited)
         self.throttled_s = 0.0  # summed over the shards
@@ -144,7 +147,10 @@ class Supervisor:
 
     def keep_spare(self) -> None:
         """Start a spare if there is none. It waits until all serve, so as not to slow them."""
-        if self._spare.wanted and self.serving:
+        if not (self._spare.wanted and self.serving):
+            return
+        self._serving_since = min(self._serving_since, time.monotonic())
+        if time.monotonic() > self._serving_since + _FIRST_SPARE_AFTER_S:
             actor = self._new_shard_actor(spare=True)
             self._spare.seat(actor, actor.whereabouts.remote())
             self._spare_is_warm = False

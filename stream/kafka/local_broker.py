@@ -61,7 +61,9 @@ _JAVA_OPTIONS = (
     "-Xms640m",
     "-Xmn384m",  # Each young collection stops the broker for some 30 ms, so they are made rare.
     "-Xmx1g",
-    "-XX:MaxTenuringThreshold=1",  # and short: what survives is not copied again and again
+    # These keep them short: what survives is copied only twice, and to pages that are mapped.
+    "-XX:MaxTenuringThreshold=1",
+    "-XX:+AlwaysPreTouch",
     "-XX:+UseSerialGC",
     "-XX:TieredStopAtLevel=1",
     "-XX:-UsePerfData",
