@@ -94,8 +94,7 @@ class Times:
                 continue
             day = datetime.fromtimestamp(seconds, zone).date()
             at_midnight = seconds == datetime(day.year, day.month, day.day, tzinfo=zone).timestamp()
-            # pandas keeps a date as its midnight, but whoever writes 00:00 means it.
-            spelt = what != "last_day" and isinstance(cell, str) and ":" in cell
+            spelt = what != "last_day" and _spells_a_moment(cell)
             found.append(day if at_midnight and not spelt else float(seconds))
         return found
 
@@ -248,3 +247,10 @@ def _month(part: str) -> int:
     if part.isdigit():
         return int(part)
     return 1 + [month.startswith(part) for month in _MONTHS].index(True)
+
+
+def _spells_a_moment(cell: object) -> bool:
+    """pandas keeps a date as its midnight, but whoever writes 00:00 or a Unix time means that."""
+    if not isinstance(cell, str | int | float):
+        return False
+    return ":" in str(cell) or re.fullmatch(r"\s*\d{9,}(\.\d*)?\s*", str(cell)) is not None

@@ -62,3 +62,12 @@ def test_a_bare_end_keeps_its_meaning_and_is_warned_of(caplog):
     first, second = caplog.messages
     assert first.startswith("the problem (and 1 more): end 2026-03-31 leaves that day out")
     assert second.startswith("the edit: end 2026-04-30 leaves that day out")
+
+
+@pytest.mark.parametrize(("cell", "warnings"), [("1774915200", 0), ("2026-03-31", 1)])
+def test_in_a_table_a_unix_time_at_midnight_is_no_bare_end(tmp_path, caplog, cell, warnings):
+    (tmp_path / "budgets.csv").write_text(f"resource,budget,end\na,1,{cell}\n")
+    (tmp_path / "problem.toml").write_text('resources = "budgets.csv"\n')
+    problem = Problem.load(tmp_path / "problem.toml")
+    assert problem._spec.resources[0].end == utc(2026, 3, 31)
+    assert sum("leaves that day out" in each for each in caplog.messages) == warnings
