@@ -19,8 +19,10 @@ ENTRIES_PER_RESOURCE = 40_000
 LEAST_ENTRIES = 1_000_000
 MOST_ENTRIES = 8_000_000  # about 150 MB
 _THINNING = 0.75  # of the kept share, each time that it is too large
-_LEAST_SPANS = 100  # into which it is cut to see how bursty it is
-_LONGEST_SPAN_S = 900.0
+# It is cut into spans, to see how bursty it is.
+_SPAN_S = 900.0
+_LEAST_SPANS = 100
+_MOST_SPANS = 100_000
 _SPIKED_SHARE = 0.15  # of those, that may lie at or beside a spike
 _BURSTY = 2.0  # times the dispersion of chance, from which its volume is smoothed
 _SMOOTHED_BURSTS = 100  # that its volume is a mean over, since their times will not come again
@@ -73,7 +75,7 @@ class History:
         also a few spikes, which may well come at the same time again.
         """
         phase = self._cycle.phase
-        seconds = min(phase[-1] / _LEAST_SPANS, _LONGEST_SPAN_S)
+        seconds = np.clip(_SPAN_S, phase[-1] / _MOST_SPANS, phase[-1] / _LEAST_SPANS)
         if not seconds > 0:
             return 1.0
         counts = np.diff(np.searchsorted(phase, np.arange(0, phase[-1], seconds)))
