@@ -98,7 +98,7 @@ class History:
         if smoothed and self.dispersion > _BURSTY * self.weight:
             within = np.interp(phase, *self._smoothed)
         else:
-            within = np.searchsorted(cycle.phase, phase)
+            within = np.searchsorted(cycle.phase, phase).astype(np.float64)
         counts: Floats = rounds * len(cycle.phase) + within
         return counts * self.weight
 
