@@ -1,12 +1,13 @@
 """A list whose copies share all that they have not changed, so that a copy is cheap."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import TypeVar, overload
 
 T = TypeVar("T")
 
 _PAGE = 512  # items
+_FEW_PAGES = 4
 
 
 class SharedList(Sequence[T]):
@@ -43,6 +44,19 @@ class SharedList(Sequence[T]):
 
     def __repr__(self) -> str:
         return f"SharedList({list(self)})"
+
+    def changed_since(self, earlier: "SharedList[T]") -> list[int] | None:
+        """The positions that were `put` since it was copied, or None if over a few pages were."""
+        pairs = zip_longest(self._pages, earlier._pages, fillvalue=())
+        changed = [(at, new, old) for at, (new, old) in enumerate(pairs) if new is not old]
+        if len(changed) > _FEW_PAGES or self._size < earlier._size:
+            return None
+        return [
+            number * _PAGE + place
+            for number, new, old in changed
+            for place, (item, before) in enumerate(zip_longest(new, old))
+            if item is not before
+        ]
 
     def put(self, at: int, item: T) -> None:
         """Replace the item at a position, or add one at the position after the last."""

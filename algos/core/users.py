@@ -27,6 +27,7 @@ _LEAST_LATE_S = 60.0
 _MOST_LATE_S = 3600.0
 _ROOM = 4096
 _MOST_LOAD = 0.75
+_MOST_PUT = 20  # resources. With more, it is quicker to make the whole table again
 
 
 class Users:
@@ -56,6 +57,19 @@ class Users:
             self._apply(self._loaded.pop(0))
         for at in np.flatnonzero(problem.column("user_adjusted")).tolist():
             self._adjust(at, problem.resources[at])
+
+    def keep_up(self, problem: ProblemSpec) -> None:
+        """`follow` a later copy of its problem, by only the resources that have changed."""
+        earlier = self.problem
+        if earlier is problem:
+            return
+        changed = _only_put(earlier, problem) if earlier else None
+        if changed is None:
+            self.follow(problem)
+            return
+        for at in changed:
+            self.put(problem, at)
+        self.problem = problem
 
     def _adjust(self, at: int, resource: Resource) -> None:
         """Apply each adjustment of a user's count once, however often the problem is followed."""
@@ -199,6 +213,15 @@ class Users:
         blank = np.zeros(int((1.8 * accounts + more) / _MOST_LOAD) + 1, ACCOUNT)
         self.table = self.table._replace(head=head, accounts=blank, uses=uses)
         add_all(self.table, uses[1 : kept + 1], 1)
+
+
+def _only_put(earlier: ProblemSpec, later: ProblemSpec) -> list[int] | None:
+    """The positions of the few resources that differ, unless that takes more than `put`."""
+    changed = later.resources.changed_since(earlier.resources)
+    if changed is None or len(changed) > _MOST_PUT or later.has_user_caps != earlier.has_user_caps:
+        return None
+    ever_lifted = any(later.resources[at].user_cap_epoch for at in changed)
+    return None if ever_lifted else changed
 
 
 def _renumbered(values: Mapping[int, int], positions: Indices) -> dict[int, int]:

@@ -163,8 +163,7 @@ class Engine:
 
     def count_users(self, users: Users) -> None:
         """Go by these counts from now on."""
-        if users.problem is not self.problem:
-            users.follow(self.problem)
+        users.keep_up(self.problem)
         self.users = users
         self.frame = self.frame._replace(users=users.table)
 

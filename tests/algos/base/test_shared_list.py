@@ -23,6 +23,16 @@ def test_every_copy_equals_a_plain_list_that_had_the_same_changes(size):
         assert (shared[-1:], shared) == (plain[-1:], SharedList(plain))
 
 
+@pytest.mark.parametrize("puts", [[], [0], [511, 512], [3000], [7, 2999, 3000, 3001]])
+def test_a_copy_knows_what_has_been_put_since(puts):
+    earlier = SharedList(map(str, range(3000)))
+    later = SharedList(earlier)
+    for at in puts:
+        later.put(at, f"new {at}")
+    assert later.changed_since(earlier) == puts
+    assert SharedList(list(later)).changed_since(earlier) is None
+
+
 def test_a_position_past_the_end_is_refused():
     with pytest.raises(IndexError):
         SharedList("ab").put(3, "d")
