@@ -26,6 +26,7 @@ Score = Callable[[str, int], float]  # of a policy, on the problem of a seed
 
 _BASE = drawn.Shape(0, 8000, 0.2, 5, 3, 1, "gains", 0.6, False, "counted", 1)
 _SHORT = _BASE._replace(length=800, tightness=0.05, resources=10, uses=2, spread=1)
+_FEW_USES = _BASE._replace(length=300, tightness=0.02, resources=1, options=6)
 _WEEK = _BASE._replace(length=14_000, traffic="cycle, caps", days=7)
 _TIGHT = _BASE._replace(length=20_000, tightness=0.02, resources=100, options=7, uses=2, spread=1)
 _BURSTS = _BASE._replace(length=20_000, tightness=0.5, traffic="bursts", history=True)
@@ -108,6 +109,7 @@ def _hourly_caps(policy: str, seed: int) -> float:
 
 PROBLEMS: dict[str, Score] = {
     "Short and tight": _drawn(_SHORT),
+    "A budget of a few uses": _drawn(_FEW_USES),
     "A week of daily caps": _drawn(_WEEK),
     "Many tight budgets": _drawn(_TIGHT),
     "A history of bursts": _drawn(_BURSTS),
@@ -116,7 +118,6 @@ PROBLEMS: dict[str, Score] = {
     "A wrong history": _scenario("day and night, wrong history"),
     "One huge reward": _scenario("one reward a million times the rest"),
     "Rewards double midway": _scenario("rewards double midway"),
-    "Flat rewards, a quiet end": _scenario("halves in the last two hours", spread=0.0),
     "Flat rewards, a long horizon": _scenario("horizon 30% too long", spread=0.0),
     "Large budgets on 2 shards": _large_budgets,
     "A small market": _market,
@@ -161,13 +162,14 @@ SHOWN_BY = {
     "bursts": "A burst under a monthly cap",
     "slack_caps": "Shifts under a daily cap",
     "short_windows": "A minute cap on shards",
-    "front_loading": "Flat rewards, a quiet end",
+    "front_loading": "A floor before a quiet evening",
     "unseen_hours": "A floor before a quiet evening",
     "early_finish": "Flat rewards, a long horizon",
     "expiring_first": "Prepaid minutes",
     "user_caps": "A worn audience",
     "refunds": "Holds mostly released",
     "model_price": "Small budgets",
+    "first_request": "A budget of a few uses",
     "rivalry": "More places than takers",
     "pooled_correction": "Many tight budgets",
     "pooled_worth": "Many tight budgets",

@@ -11,8 +11,7 @@ from shadowprice.algos.policies.adaptive.rules import Rules
 from shadowprice.algos.policies.adaptive.state import Cell, State
 
 _FLAT_MARGIN = 0.1  # offers within this share of their price are hardly worth choosing among
-_FLAT_LEAD = 0.1  # how much faster than evenly to spend on such offers
-_BLIND_LEAD = 0.1  # and while hours of the day are still unseen
+_BLIND_LEAD = 0.1  # how much faster than evenly to spend while hours of the day are still unseen
 _FLOOR_LEAD = 0.1  # and toward a floor
 _LONG_HORIZON = 0.3  # a horizon is a guess, and may be too long by this share
 _BURST_SHARE = 1 / 240  # of the time to a deadline: for so long a high rate may be a mere burst
@@ -52,12 +51,10 @@ def expiry_discount(state: State, frame: Frame, resource: int) -> float:
 
 
 @inline
-def lead(rules: Rules, flat: float, blind: float, must_choose: bool) -> float:
+def lead(rules: Rules, blind: float, must_choose: bool) -> float:
     """How much faster than evenly to spend. Where requests must choose, running out is worse."""
     unseen = _BLIND_LEAD * blind if rules.unseen_hours else 0.0
-    if must_choose:
-        return 1 - unseen
-    return 1 + max(unseen, _FLAT_LEAD * flat if rules.front_loading else 0.0)
+    return 1 - unseen if must_choose else 1 + unseen
 
 
 @inline

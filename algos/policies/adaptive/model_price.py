@@ -39,12 +39,17 @@ def follow_model(
 
 @inline
 def model_price(cell: Cell, job: Job, worth: float, scarcity: float) -> float:
-    """The formula above. A resource that is not scarce has no price."""
+    """The price for a scarcity, in this market. A resource that is not scarce has none."""
     if scarcity <= 0:
         return 0.0
     x = max(scarcity + job.rivalry + job.correction, 0.0)
-    cv = math.sqrt(cell.squared_cv)
-    return worth * ((1 - cv) * min(x, 1.0) * (1 - job.contested) + cv * x)
+    return price_at(worth, math.sqrt(cell.squared_cv), x, job.contested)
+
+
+@inline
+def price_at(worth: float, cv: float, x: float, contested: float) -> float:
+    """The formula above."""
+    return worth * ((1 - cv) * min(x, 1.0) * (1 - contested) + cv * x)
 
 
 @inline

@@ -8,7 +8,7 @@ from shadowprice.algos.policies.adaptive.state import Cell, Job, Track
 OUTLIER = 10.0  # times the usual reward. A lone value above this must not move a price
 _MEMORY = 500.0  # offers or steps behind a running mean: it then errs by about 5%
 _WARM_UP_UPDATES = 5.0  # until then a resource takes its variation from the pool
-_PRIOR_SQUARED_CV = 0.5  # assumed until it is measured. Too high is the cheaper mistake
+PRIOR_SQUARED_CV = 0.5  # assumed until it is measured. Too high is the cheaper mistake
 _MOST_SQUARED_CV = 4.0  # of one update: it leaves room for tails heavier than an exponential's
 _SQUARED_CV_MEMORY = 20.0  # updates
 
@@ -89,5 +89,5 @@ def _pool(cell: Cell, job: Job, worth: float, rules: Rules) -> None:
     job.previous_reward = reward
     # Rewards that are all the same soon refute the prior, which would price every one out.
     refuted = job.squared_cv <= NEGLIGIBLE and job.squared_cv_count > 2
-    prior = 0.0 if refuted else _PRIOR_SQUARED_CV
+    prior = 0.0 if refuted else PRIOR_SQUARED_CV
     cell.squared_cv = (job.squared_cv * job.squared_cv_count + prior) / (job.squared_cv_count + 1)

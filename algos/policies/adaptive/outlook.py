@@ -130,7 +130,9 @@ def _set_due_requests(
     if not reached and progress.learned_from == progress.seen:
         return
     room = 0 if job.unplanned else schedule.sample_capacity(len(problem.resources))
-    gap = schedule.renewal_gap(progress.seen, progress.ahead, room / progress.entries_per_request)
+    # By time, a renewal mends the forecast of volume too, which the descent cannot learn.
+    sampled = math.inf if timeline.by_time else room / progress.entries_per_request
+    gap = schedule.renewal_gap(progress.seen, progress.ahead, sampled)
     basis = progress.learned_from if timeline.by_time else progress.seen
     if not timeline.counts[-1] > 0:
         basis //= 4  # with no forecast there are no prices, so it looks again soon

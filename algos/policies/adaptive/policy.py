@@ -27,6 +27,7 @@ from shadowprice.algos.policies.adaptive import (
     audience,
     constraint_prices,
     descent,
+    first_request,
     moments,
     schedule,
     volume,
@@ -112,6 +113,8 @@ def _learn(state: State, frame: Frame, reward: float) -> None:
 
 @kernel
 def _decide(state: State, frame: Frame, batch: Batch, choice: Ints) -> int:
+    if first_request.is_a_sample(state, frame, batch):
+        first_request.set_prices(state, frame, batch)
     done = run(state, frame, batch, choice, _offer, _take, _learn, _expect)
     first = batch.option_start[0]
     end = batch.option_start[done]

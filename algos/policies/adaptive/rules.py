@@ -47,6 +47,7 @@ class Rules:
     refunds: bool
     # Descent
     model_price: bool
+    first_request: bool
     rivalry: bool
     pooled_correction: bool
     pooled_worth: bool

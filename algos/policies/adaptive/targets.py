@@ -40,7 +40,6 @@ class Course(NamedTuple):
     ahead: float  # the requests before it ends
     end: float  # the time of that; infinite if it goes by a count
     done: float  # the amount billed
-    flat: float  # from 0 to 1: how little there is to gain by choosing among its offers
     lead: float  # how much faster than evenly to go
     foreseen: float  # from 0 to 1: how far its price comes from a trusted history
 
@@ -88,11 +87,10 @@ def _course(state: State, frame: Frame, resource: int) -> Course:
         else requests_left(state.curve, clock)
     )
     done = billed(state.tracks[resource], frame.life[resource]) / rule.resolution
-    flat = hedges.flatness(state.cells[resource])
     blind = state.job[0].blind if end < math.inf or len(frame.windows) else 0.0
-    lead = hedges.lead(state.rules[0], flat, blind, frame.loop[0].must_choose)
+    lead = hedges.lead(state.rules[0], blind, frame.loop[0].must_choose)
     foreseen = state.job[0].trust * state.tracks[resource].plan_weight
-    return Course(ahead, end, done, flat, lead, foreseen)
+    return Course(ahead, end, done, lead, foreseen)
 
 
 @inline
@@ -105,7 +103,8 @@ def budget_pace(state: State, frame: Frame, resource: int, course: Course) -> Pa
     offers = expected_offers(state, frame.clock[0], resource, 0, -math.inf, course.ahead)
     span = _span(cell, course, left, offers)
     if math.isinf(course.end) and rules.early_finish:
-        offers *= 1 - hedges.early_finish(course.flat, frame.clock[0].horizon, course.ahead)
+        flat = hedges.flatness(cell)
+        offers *= 1 - hedges.early_finish(flat, frame.clock[0].horizon, course.ahead)
     target = min(left * course.lead / (offers + cell.size), SLACK)
     return Pace(target, span, offers if left > _ALL_BUT_SPENT * cell.size else math.inf)
 

@@ -119,3 +119,23 @@ def test_resources_that_something_else_blocks_do_not_mislead_the_others():
         return batch.reward[chosen[batch.resource[chosen] < free]].sum()
 
     assert reward(blocked) > 0.99 * reward(batch)
+
+
+def first_choice(budget, rewards, **settings):
+    """Of a request whose options each take one unit of the only resource."""
+    count = len(rewards)
+    uses = np.arange(count + 1), np.zeros(count, np.int32), np.ones(count)
+    batch = Batch(np.array([0, count]), np.array(rewards, float), *uses, np.array([math.nan]))
+    return taken(LocalAllocator(problem([budget], horizon=300, **settings)), batch).tolist()
+
+
+def test_a_tight_budget_passes_over_a_first_request_with_no_option_that_stands_out():
+    assert first_choice(3, [1, 2, 1.5]) == []
+    assert first_choice(3, [1, 1, 1, 1, 1, 1, 1, 30]) == [7]
+
+
+def test_a_first_request_is_served_if_nothing_speaks_against_it():
+    assert first_choice(3, [1, 2]) == [1]
+    assert first_choice(300, [1, 2, 1.5]) == [1]
+    assert first_choice(3, [1, 2, 1.5], pacing="asap") == [1]
+    assert first_choice(3, [1, 2, 1.5], must_choose=True) == [1]
