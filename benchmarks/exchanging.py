@@ -42,7 +42,7 @@ def exchange() -> Iterator[Line]:
             for number, shard in enumerate(shards):
                 part = batch.slice(number * STRIDE, (number + 1) * STRIDE)
                 shard.decide(part, np.empty(STRIDE, np.int64))
-                shard.committed()
+                shard.committed(shard.changes())
                 shard.exchange()
         cost = (sum(process.cpu_times()[:2]) - before) / (ROUNDS * SHARDS)
     yield Line(

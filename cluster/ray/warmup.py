@@ -55,7 +55,7 @@ def warm(policy: str, programs: bool = True) -> None:
         sampler.add(batch)
         if programs and (request := dual.solve_request(0)):
             dual.apply(0, sampler.solve(small, request))
-    shard.committed()
+    shard.committed(shard.changes())
     dual.standing()
     warm_processor(policy, requests=1)  # for holds, users and explanations
     _warm_records(small)

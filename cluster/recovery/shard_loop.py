@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from shadowprice.algos.base.batch import Batch
 from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.model.skew import slack
 from shadowprice.cluster.recovery.shard_state import ShardState
 from shadowprice.cluster.recovery.store import KafkaStore
 from shadowprice.cluster.recovery.transactional_shard import TransactionalShard
@@ -17,7 +18,7 @@ from shadowprice.cluster.sharding.protocol import Link
 from shadowprice.stream.kafka.consumer import Reader
 from shadowprice.stream.kafka.deadline import THROTTLE
 from shadowprice.stream.kafka.errors import OffsetsLost
-from shadowprice.stream.messages.decode import MicroBatch, micro_batches, slack
+from shadowprice.stream.messages.decode import MicroBatch, micro_batches
 from shadowprice.stream.messages.encode import RecordEncoder
 
 _POLL_RECORDS = 4000
@@ -227,7 +228,7 @@ class ShardLoop:
         at_time = times[partition]
         if math.isinf(at_time):
             return partition
-        lead = at_time - 2 * slack(shard.problem)
+        lead = at_time - slack(shard.problem)
         if behind and lead > shard.engine.clock["now"]:
             return None
         shard.waiting_at = at_time

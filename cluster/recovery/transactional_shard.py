@@ -279,16 +279,16 @@ class TransactionalShard:
         if self.problem.has_user_caps:
             # An adjustment of a user's count must reach every partition, however quiet.
             for partition_state in state.partition_states.values():
-                if partition_state.users.problem is not self.problem:
-                    partition_state.users.follow(self.problem)
+                partition_state.users.keep_up(self.problem)
         state.memory = self.shard.engine.ledger.memory
-        entry = self._changelog.change(state.entry(self.shard.changes()), self._snapshot)
+        changes = self.shard.changes()
+        entry = self._changelog.change(state.entry(changes), self._snapshot)
         self._writer.commit([*self._outbox, *state_records(topics, entry)])
         self._outbox = []
         self.offsets = state.offsets
         for partition_state in state.partition_states.values():
             partition_state.committed()
-        self.shard.committed()
+        self.shard.committed(changes)
 
     def _snapshot(self) -> dict[str, Any]:
         books = self.shard.engine.ledger.books

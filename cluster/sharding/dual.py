@@ -19,7 +19,9 @@ from shadowprice.algos.core.policy import Arrays, Statistics
 from shadowprice.algos.model.periods import LIFETIME, PERIODS, period_of, remembered
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.algos.model.revisions import Edition, Revisions
+from shadowprice.algos.model.skew import slack
 from shadowprice.algos.runtime.engine import Engine, Standing
+from shadowprice.cluster.sharding.job_time import centre_of, slowest_of
 from shadowprice.cluster.sharding.leases import Leases
 from shadowprice.cluster.sharding.protocol import Grant, JobProgress, Pages, Report
 from shadowprice.cluster.sharding.rounds import Round, round_of
@@ -120,7 +122,7 @@ class Dual:
         self._record(peer, report)
         self._follow_clocks(last, report)
         if report.wants:
-            return Grant(report.number, self._ready, self._loans(report))
+            return Grant(report.number, self._ready, self._loans(report), None, self.job_progress())
         self._learn(peer, report)
         since = peer.renewed_at
         peer.renewed_at = self._moment
@@ -157,11 +159,18 @@ class Dual:
             self._take_stock()
 
     def _follow_clocks(self, last: Report | None, report: Report) -> None:
-        """Follow a shard whose clock has been set back, or has changed what it goes by."""
+        """Follow a shard that has moved on, been set back, or changed what its clock goes by."""
+        if self.engine.problem.timed:
+            self._slowest = slowest_of(self._recent_reports())
         if last and report.now < last.now and self._ready:
             self.engine.set_back(max(peer.last.now for peer in self._peers if peer.last))
         if report.live != self._live:
             self._live = any(peer.last.live for peer in self._peers if peer.last)
+
+    def _recent_reports(self) -> list[Report]:
+        """The latest of each shard, but for those that have long been silent."""
+        recent = self._moment - _SILENT_ROUNDS * len(self._peers)
+        return [peer.last for peer in self._peers if peer.last and peer.heard_at > recent]
 
     def _drop_forgotten(self) -> None:
         books = self.engine.ledger.books
@@ -193,15 +202,13 @@ class Dual:
             self._begin_round()
 
     def _advance(self, report: Report) -> None:
-        """Count the shards' requests, and move the clock up to the slowest of them."""
+        """Count the shards' requests, and move the clock up to the centre of their times."""
         engine = self.engine
         clock = engine.clock
-        if engine.problem.timed:
-            recent = self._moment - _SILENT_ROUNDS * len(self._peers)
-            heard = (each.last for each in self._peers if each.last and each.heard_at > recent)
-            self._slowest = min(last.waiting_at for last in heard)
         # Until all have reported, the count is too low to be set against a time.
-        now = min(report.now, self._slowest) if self._ready else -math.inf
+        now = report.now if self._ready else -math.inf
+        if self._slowest < math.inf:
+            now = min(now, centre_of(self._recent_reports(), slack(engine.problem)))
         advance(clock, max(self._requests - int(clock["requests"]), 0), now)
         if engine.problem.has_caps:
             engine.turn_to(clock["now"])
@@ -321,7 +328,7 @@ class Dual:
 
     def job_progress(self) -> JobProgress:
         """How the job as a whole is getting on."""
-        now = float(self.engine.clock["now"])
+        now = min(float(self.engine.clock["now"]), self._slowest)
         return JobProgress(
             stride=self._round.stride,
             sampling=self._sampling,

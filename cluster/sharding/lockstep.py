@@ -42,7 +42,7 @@ class ReplayShard(Shard):
         """End these holds, and exchange."""
         for closes in closed:
             self.close(closes)
-        self.committed()
+        self.committed(self.changes())
         self.exchange()
 
 

@@ -40,7 +40,7 @@ class JobProgress(NamedTuple):
     stride: int = 1  # requests for a shard to decide before its next report
     sampling: bool = False  # whether the sampler wants to see them
     requests: int = 0
-    now: float = -math.inf
+    now: float = -math.inf  # that every shard with requests waiting has reached
     slowest: float = math.inf  # the earliest time at which a shard has requests waiting
     live: bool = False  # as any shard has reported
     turns: float = 1.0  # the share of its rounds in which a shard is to decide requests

@@ -21,7 +21,7 @@ _SLOW_START = 0.05  # more shards decide at once, for each request that the job 
 _NEAR_START = 0.001  # of the requests ahead, at the start of a job
 _NEAR_END = 0.02  # of those behind, at its end
 _NEAR_WINDOW_END = 0.1  # of a whole window, at the end of that
-_FLIGHT_SHARE = 0.2  # of a flight, which begins without a price and ends on an exact budget
+_FLIGHT_SHARE = 0.4  # of a flight, which begins without a price and ends on an exact budget
 
 
 class Round(NamedTuple):

@@ -83,7 +83,7 @@ class Shard:
         """Start from committed counts, with no lease."""
         self.engine.ledger.load(books, memory)
         self.engine.clock["requests"] = requests
-        self.committed()
+        self.committed(self.changes())
 
     def decide(self, batch: Batch, choice: Ints, holds: Holds | None = None) -> None:
         """Write each request's option, or its reason, into `choice`."""
@@ -179,6 +179,7 @@ class Shard:
 
     def changes(self) -> Pages:
         """The counts that differ from the committed ones."""
+        self._touch_closed()
         self.engine.ledger.tally()
         pages = {}
         for key, book in self.engine.ledger.books.items():
@@ -188,10 +189,9 @@ class Shard:
                 pages[key] = at, counts[at, :LEASE]
         return pages
 
-    def committed(self) -> None:
-        """Everything decided and closed so far is durable."""
-        self._touch_closed()
-        for key, (at, counts) in self.changes().items():
+    def committed(self, changes: Pages) -> None:
+        """Everything decided and closed so far is durable. These are the latest `changes`."""
+        for key, (at, counts) in changes.items():
             self._committed.page(key, len(self.problem.resources))[at] = counts
         self._committed.keep(self.engine.ledger.books)
         self._unreported |= self._uncommitted
@@ -314,6 +314,8 @@ class Shard:
             engine.policy.adopt(grant.broadcast)
             self.job_progress = grant.job_progress
             engine.calendar.job_now = grant.job_progress.now
+        else:
+            self.job_progress = self.job_progress._replace(slowest=grant.job_progress.slowest)
 
 
 class _Trial:

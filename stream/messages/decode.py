@@ -18,8 +18,8 @@ from shadowprice.algos.base.texts import Texts
 from shadowprice.algos.base.validation import LATEST
 from shadowprice.algos.core.settlement import NO_SETTLEMENTS, Settlements
 from shadowprice.algos.core.voting import FAR_S
-from shadowprice.algos.model.periods import HOUR, MINUTE
 from shadowprice.algos.model.problem import ProblemSpec
+from shadowprice.algos.model.skew import slack
 from shadowprice.stream.base.named_batch import NamedBatch
 from shadowprice.stream.kafka.topics import ConsumerRecord
 from shadowprice.stream.messages import sizes
@@ -30,9 +30,6 @@ from shadowprice.stream.messages.marks import any_marked
 from shadowprice.stream.tables.convert import split_bad
 
 _FIRST_FEW = 4  # requests, of which any can show that the first one's time was wrong
-_SLACK_SHARE = 0.005  # of the job's span
-_MOST_SLACK_S = 1800.0  # 2% of a day
-_SHORT_WINDOWS_SLACK_S = 600.0
 _NOTHING = concatenate([])
 _NO_OPTIONS = pa.array([], pa.large_binary())
 
@@ -74,15 +71,6 @@ class MicroBatch:
         """When each request's record was written, in seconds since 1970."""
         stamps = np.array([record.timestamp for record in self.records], np.float64)
         return np.resize(np.clip(stamps / 1000, 0, LATEST), self.batch.size)
-
-
-def slack(problem: ProblemSpec) -> float:
-    """How far apart in time the partitions of a job may be while they work off a backlog."""
-    if not problem.timed:
-        return math.inf
-    has_short_windows = MINUTE in problem.periods or HOUR in problem.periods
-    most = _SHORT_WINDOWS_SLACK_S if has_short_windows else _MOST_SLACK_S
-    return min(_SLACK_SHARE * (problem.end - problem.start), most)
 
 
 def micro_batches(
@@ -132,8 +120,9 @@ def _json_batches(
     rejected_rows = list(read.rejected)
     begin = 0
     first_row = 0
+    longest_s = slack(problem)
     while first_row < len(records):
-        end, time = _micro_batch_end(read.batch.time, read.explain, begin, slack(problem))
+        end, time = _micro_batch_end(read.batch.time, read.explain, begin, longest_s)
         end_row = read.request_rows[end] if end < read.batch.size else len(records)
         events = _between(read.event_rows, first_row, end_row)
         settlements = read.events.take(np.arange(events.start, events.stop))

@@ -14,7 +14,7 @@ def unspent(gives_back):
     lockstep, choice = Lockstep(problem_of(budgets, batch.size), 2), np.empty(batch.size, np.int64)
     lockstep.decide(batch.slice(0, cut), choice[:cut])
     busy, dry = lockstep._shards
-    dry.committed()
+    dry.committed(dry.changes())
     dry.exchange(drained=gives_back)
     for begin in range(cut, batch.size, 10):
         busy.serve(batch.slice(begin, begin + 10))

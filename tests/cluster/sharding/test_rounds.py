@@ -23,10 +23,10 @@ def progress_after(requests, shards, **first):
     return lockstep._dual.job_progress()
 
 
-def test_a_flight_has_a_few_hundred_rounds():
+def test_a_flight_has_over_a_hundred_rounds():
     flight = {"start": MIDNIGHT + DAY / 2, "end": MIDNIGHT + DAY}
     assert progress_after(15_000, 2).stride == pytest.approx(15_000 / 50 / 2, rel=0.1)
-    assert progress_after(15_000, 2, **flight).stride == pytest.approx(10_000 / 250 / 2, rel=0.25)
+    assert progress_after(15_000, 2, **flight).stride == pytest.approx(10_000 / 125 / 2, rel=0.25)
 
 
 def test_the_shards_take_turns_at_first():

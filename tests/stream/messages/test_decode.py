@@ -55,7 +55,7 @@ def test_a_wrong_time_does_not_make_its_partition_wait():
     assert (found.batch.size, found.time) == (5, NOON)
 
 
-@pytest.mark.parametrize(("cap", "slack"), [("hourly_cap", 600), ("daily_cap", 1800)])
+@pytest.mark.parametrize(("cap", "slack"), [("hourly_cap", 900), ("daily_cap", 2592)])
 def test_a_request_to_explain_and_a_much_later_one_start_parcels(cap, slack):
     first = bid("q", a=1), bid("r", a=1) | {"explain": True}, bid("s", a=1)
     later = (bid(name, a=1) | {"time": NOON + slack + at} for at, name in enumerate("tu"))
