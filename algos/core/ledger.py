@@ -51,6 +51,8 @@ def ticks(amount: float, resolution: float) -> int:
     scaled = amount * resolution
     if scaled < 2.0**52:
         nearest = np.rint(scaled)
+        if abs(scaled - nearest) <= scaled * NOISE / 2:
+            return int(nearest)  # as below, without waiting for a division
         exact = nearest / resolution
         return int(nearest) + int((amount - exact > amount * NOISE) & (np.float32(exact) != amount))
     if scaled > UNLIMITED:

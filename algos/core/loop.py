@@ -133,30 +133,34 @@ def _arrive(frame: Frame, batch: Batch, request: int) -> None:
 
 
 @inline
-def _best_surplus(frame: Frame, first: int, end: int, bar: float) -> int:
-    """The first option with the best surplus above the bar, or PRICED_OUT."""
+def _best_surplus(frame: Frame, first: int, end: int, bar: float) -> tuple[int, bool]:
+    """The first option with the best surplus above the bar or PRICED_OUT, and whether it ties."""
     best = PRICED_OUT
     most = bar
+    second = -math.inf
     for at in range(np.uint64(end - first)):
         surplus = frame.surplus[at]
         # As arithmetic, since the processor could not predict a branch here.
         best += (surplus > most) * (first + int(np.int64(at)) - best)
+        lesser = most if surplus > most else surplus
+        second = lesser if lesser > second else second
         most = surplus if surplus > most else most
-    return best
+    return best, second == most
 
 
 @inline
 def _chosen(frame: Frame, batch: Batch, first: int, end: int, time: float) -> int:
     """The option to take, or the reason for none."""
     bar = -math.inf if frame.loop[0].must_choose else 0.0
-    best = _best_surplus(frame, first, end, bar)
+    best, may_tie = _best_surplus(frame, first, end, bar)
     # The best option nearly always fits, so the ledger is not read for the others. If none is
     # worth its cost, any one that fits shows that the price was the reason.
     tried = best if best >= 0 else first
     known = first < end and not math.isnan(frame.surplus[tried - first])
     if not (known and fits(frame, batch, tried, time)):
         best = _best_that_fits(frame, batch, first, end, time, bar)
-    if best >= 0 and frame.loop[0].spreads_ties:
+        may_tie = True
+    if may_tie and best >= 0 and frame.loop[0].spreads_ties:
         best = _among_equals(frame, batch, first, end, time, best)
     return best
 

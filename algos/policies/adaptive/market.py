@@ -1,10 +1,12 @@
 """The market as a whole: what a resource that has had few offers can learn from all the others."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from shadowprice.algos.base.arrays import Floats, Ints, quotient
+from shadowprice.algos.base.arrays import Flags, Floats, Record, Records
+from shadowprice.algos.base.jit import inline, jit, kernel
 from shadowprice.algos.core.ledger import spent
 from shadowprice.algos.core.loop import Frame
 from shadowprice.algos.policies.adaptive.rules import Rules
@@ -14,14 +16,18 @@ _SURVEYED = 1000  # resources, spread evenly over the problem, speak for all
 _POWERS = np.linspace(0, 1, 24)  # of 1 / options: the chances of winning that are tried
 
 
+class _Surveyed(NamedTuple):
+    """Of the surveyed resources that are in flight and have been offered."""
+
+    usable: Flags  # some of the budget is left
+    targets: Floats
+    markups: Floats  # price over worth
+    rates: Floats  # offers for each request
+
+
 def pool_offer_rate(state: State, job: Job, frame: Frame) -> None:
     """Set the job's `offer_rate`: all uses offered, over each resource's requests in flight."""
-    tracks = state.tracks
-    flying = _flying(frame)
-    if job.uses and len(flying):
-        ages = tracks["age"][:: _stride(frame)]
-        since_updates = (frame.clock[0]["requests"] - tracks["last"][flying]).clip(0)
-        exposure = (ages.sum() + since_updates.sum()) * len(tracks) / len(ages)
+    if job.uses and (exposure := _exposure(state.tracks, frame.rules, frame.clock)) >= 0:
         job.offer_rate = job.uses / max(exposure, 1.0)
 
 
@@ -30,35 +36,67 @@ def survey(state: State, job: Job, rules: Rules, frame: Frame) -> None:
     requests = frame.clock[0]["requests"] - job.overlooked
     if requests <= 0 or not job.uses:
         return
-    flying = _flying(frame)
-    seen = flying[state.cells["total"][flying] > 0]
-    books = frame.life.take(seen)
-    usable = spent(books) < books["budget"]
+    tables = state.cells, state.tracks, state.rates, frame.rules, frame.life, frame.clock
+    usable, targets, markups, rates = _surveyed(*tables)
     if not usable.any():
         return
-    cells = state.cells.take(seen)
-    targets = (cells["target"] / (1 + state.rates["allowance"][seen])).clip(max=1)
-    job.typical_target = float(np.median(targets[usable]))
+    job.typical_target = _median(targets[usable])
     if rules.opening_price:
-        markups = quotient(cells["price"].clip(0), cells["worth"])
-        state.opening["markup"] = np.median(markups[usable])
+        state.opening["markup"] = _median(markups[usable])
     if rules.rivalry:
-        rates = cells["total"] / cells["size"] / state.tracks["age"][seen].clip(1)
         options = min(job.options, job.uses) / requests
         _set_rivalry(job, targets * usable, rates / rates.sum(), options)
 
 
-def _stride(frame: Frame) -> int:
+@inline
+def _stride(resources: int) -> int:
     """From one surveyed resource to the next."""
-    return math.ceil(len(frame.rules) / _SURVEYED)
+    return math.ceil(resources / _SURVEYED)
 
 
-def _flying(frame: Frame) -> Ints:
-    """Those of the surveyed resources that are in flight."""
-    now = frame.clock[0]["now"]
-    flights = frame.rules[:: _stride(frame)]
-    flying = ~flights["flighted"] | ((flights["start"] <= now) & (now < flights["end"]))
-    return np.flatnonzero(flying) * _stride(frame)
+@inline
+def _is_flying(rule: Record, now: float) -> bool:
+    return not rule.flighted or rule.start <= now < rule.end
+
+
+@kernel
+def _exposure(tracks: Records, rules: Records, clock: Records) -> float:
+    """The sum over all resources of their requests in flight, or -1 if none is in flight."""
+    exposure = 0.0
+    surveyed = flying = 0
+    for resource in range(0, len(rules), _stride(len(rules))):
+        surveyed += 1
+        exposure += tracks[resource].age
+        if _is_flying(rules[resource], clock[0].now):
+            flying += 1
+            exposure += max(clock[0].requests - tracks[resource].last, 0.0)
+    return exposure * len(rules) / surveyed if flying else -1.0
+
+
+@jit
+def _surveyed(
+    cells: Records, tracks: Records, planned: Records, rules: Records, life: Records, clock: Records
+) -> _Surveyed:
+    usable = np.empty(_SURVEYED, np.bool_)
+    targets = np.empty(_SURVEYED)
+    markups = np.empty(_SURVEYED)
+    rates = np.empty(_SURVEYED)
+    count = 0
+    for resource in range(0, len(rules), _stride(len(rules))):
+        cell = cells[resource]
+        if cell.total > 0 and _is_flying(rules[resource], clock[0].now):
+            usable[count] = spent(life[resource]) < life[resource].budget
+            targets[count] = min(cell.target / (1 + planned[resource].allowance), 1.0)
+            markups[count] = max(cell.price, 0.0) / cell.worth if cell.worth > 0 else 0.0
+            rates[count] = cell.total / cell.size / max(tracks[resource].age, 1.0)
+            count += 1
+    return _Surveyed(usable[:count], targets[:count], markups[:count], rates[:count])
+
+
+def _median(values: Floats) -> float:
+    """That of numpy takes ten times as long on so few."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def _set_rivalry(job: Job, targets: Floats, shares: Floats, options: float) -> None:
