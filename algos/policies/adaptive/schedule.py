@@ -20,6 +20,7 @@ _LEAST_SHARE = 0.002  # of the span between two renewals, which bounds their num
 _LEAST_GAP = 16.0  # requests between two renewals, which bounds the cost of a short run
 _MANY_SAMPLES = 20.0  # once the descent has seen so many samples' worth, a plan adds little
 _HOURLY_GAP = 100.0  # requests before a new hour earns a renewal of its own
+_FORETOLD_S = 3 * HOUR  # for which a trusted history is taken at its word
 LEAST_SAMPLED = 8  # requests, for a plan without a history
 SAMPLE_COPIES = 2  # in a plan's program: for the time until the next plan, and for the rest
 _FREE_ENTRIES = 100_000  # a plan on so few is made at every renewal
@@ -48,9 +49,16 @@ def longest_gap(learned_from: float, has_history: bool) -> float:
     return max(learned_from, _LEAST_GAP if has_history else 1)
 
 
+def foretold_requests(job: Job, requests: float, times: Floats, counts: Floats) -> float:
+    """Those for which a trusted history makes a renewal needless: up to the next plan at most."""
+    until_plan = job.planned_at + job.gap - requests
+    return job.trust * min(until_plan, float(np.interp(times[0] + _FORETOLD_S, times, counts)))
+
+
 def next_turn(problem: ProblemSpec, frame: Frame, job: Job, times: Floats, counts: Floats) -> float:
     """When a day's window or a flight turns, or else the end of an hour with enough requests."""
-    local = np.interp(_HOURLY_GAP, counts, times) + job.utc_offset
+    foretold = foretold_requests(job, frame.clock[0]["requests"], times, counts)
+    local = np.interp(max(_HOURLY_GAP, foretold), counts, times) + job.utc_offset
     windows = frame.windows
     days = windows["end"][windows["end"] - windows["start"] > DAY / 2]
     turns = np.append(days, (local // HOUR + 1) * HOUR - job.utc_offset)

@@ -245,3 +245,15 @@ def test_a_historys_cycle_and_its_lone_spike_are_kept_and_its_endless_bursts_are
     raw, smoothed = (np.diff(bursty.requests_before(quarters, x)) for x in (False, True))
     assert smoothed.sum() == pytest.approx(raw.sum(), rel=0.02)
     assert smoothed.std() < raw.std() / 4
+
+
+@pytest.mark.parametrize(
+    ("trust", "gap", "foretold"),
+    [(1, 9000, 3000), (1, 1500, 1000), (0.5, 9000, 1500), (0, 9000, 0)],
+)
+def test_a_trusted_history_spares_renewals_until_the_next_plan_or_for_three_hours(
+    trust, gap, foretold
+):
+    job = SimpleNamespace(trust=trust, planned_at=0, gap=gap)
+    times, counts = np.array([0, 36_000]), np.array([0, 10_000])
+    assert schedule.foretold_requests(job, 500, times, counts) == foretold
