@@ -12,7 +12,7 @@ import pytest
 from shadowprice import Allocator, DurableAllocator, InputError, Problem, replay
 from shadowprice.algos.core import holds
 from shadowprice.stream.messages.json import decode
-from tests.app.durable.test_durable import NOON, PLAIN, crash, unit
+from tests.app.durable.folders import NOON, PLAIN, crash, unit
 from tests.app.every_host import in_kafka, in_library, in_replay
 from tests.cluster.recovery.memory_job import DAY, MemoryJob, bids, problem
 from tests.cluster.recovery.simulator import audit

@@ -1,55 +1,27 @@
-"""The durable allocator: what a crash, a second process, a retry and a bad disk leave."""
+"""The durable allocator: what a crash, a restart and a retry leave."""
 
 import math
-import os
 import random
-import shutil
 import sqlite3
-import subprocess
-import sys
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 
-from shadowprice import Allocator, DurableAllocator, Failure, InputError, Problem
+from shadowprice import Allocator, DurableAllocator, InputError, Problem
 from shadowprice.algos.core.ledger import LEASE
 from shadowprice.algos.policies.adaptive.policy import Adaptive
 from shadowprice.durable import retries, store
-from shadowprice.durable.folder import Folder
-from shadowprice.durable.snapshots import Snapshots
+from tests.app.durable.folders import NOON, PLAIN, crash, unit, until
 from tests.requests import account, request, stream
 
-SAMPLES = Path(__file__).parents[2] / "samples"
-NOON = 1_772_452_800.0  # 2026-03-02T12:00Z
-PLAIN = Problem({"x": 1000}, horizon=1000, policy="greedy")
 RESOURCES = {
     "n0": 1,
     "x": {"budget": 60, "hold_seconds": 3000, "daily_cap": 12, "overrun": "bill"},
     "y": {"budget": 70, "user_cap": 3, "user_cap_seconds": 9000, "minute_cap": 1.5},
     "z": {"budget": math.inf, "monthly_cap": 50, "hold_seconds": 900, "user_cap": 11},
 }
-
-
-def crash(allocator):
-    """End it with no last snapshot, which leaves the folder as a kill would."""
-    with mock.patch.object(Snapshots, "finish"):
-        allocator.close()
-
-
-def unit(name, **more):
-    return request(name, (1, {"x": 1}), **more)
-
-
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 @pytest.fixture
@@ -280,100 +252,6 @@ def test_one_bad_request_among_many_leaves_all_undecided(bad, cause, tmp_path):
         assert one.spend == {"x": 0}
 
 
-def test_a_second_process_is_refused_by_name_and_so_is_a_forked_one(tmp_path):
-    code = f"""if True:
-        import os, sys, shadowprice as s
-        one = s.DurableAllocator({str(tmp_path)!r}, s.Problem({{"x": 9}}, horizon=9), "greedy")
-        if not os.fork():
-            try:
-                one.spend
-            except s.Failure as error:
-                sys.exit(print(error))
-        os.wait()
-        one.decide({unit("after the child has gone")})
-        if os.fork():
-            print("ready", flush=True)
-        sys.stdin.read()
-    """
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", code], **pipes) as owner:
-        assert f"process {owner.pid}, from which this one was forked" in owner.stdout.readline()
-        assert owner.stdout.readline() == "ready\n"
-        with pytest.raises(Failure, match=f"{tmp_path} is in use by process {owner.pid} "):
-            DurableAllocator(tmp_path)
-        owner.kill()
-        owner.wait()
-        # Its second child lives on.
-        with DurableAllocator(tmp_path) as one:
-            assert one.spend == {"x": 1}
-            with pytest.raises(Failure, match=f"process {os.getpid()} "):
-                DurableAllocator(tmp_path)
-    with pytest.raises(Failure, match="closed"):
-        one.decide(unit("late"))
-
-
-def gated(monkeypatch, owner, name, error=None):
-    """Make a function wait for `open`, and then fail once if there is an error."""
-    gate = SimpleNamespace(reached=threading.Event(), open=threading.Event(), calls=0)
-    real = getattr(owner, name)
-
-    def held_up(*arguments):
-        gate.calls += 1
-        gate.reached.set()
-        assert gate.open.wait(60)
-        if error and gate.calls == 1:
-            raise error
-        return real(*arguments)
-
-    monkeypatch.setattr(owner, name, held_up)
-    return gate
-
-
-@pytest.mark.parametrize("error", [None, sqlite3.OperationalError("database or disk is full")])
-def test_callers_and_retries_wait_for_a_shared_commit_and_fail_with_it(
-    error, tmp_path, monkeypatch
-):
-    with DurableAllocator(tmp_path, PLAIN) as one, ThreadPoolExecutor(10) as pool:
-        one.decide(unit("before"))
-        gate = gated(monkeypatch, Folder, "append", error)
-        calls = [pool.submit(one.decide, unit(0))]
-        assert gate.reached.wait(60)
-        calls.append(pool.submit(one.decide, unit(0)))
-        until(lambda: one._store.read(lambda state: state.retries))
-        calls += [pool.submit(one.decide, unit(at)) for at in range(1, 9)]
-        until(lambda: one.spend == {"x": 10})
-        assert not any(call.done() for call in calls)
-        gate.open.set()
-        assert {type(call.exception()) for call in calls} == {Failure if error else type(None)}
-        until(one._store.healthy)
-        assert (gate.calls, one.spend) == ((1, {"x": 1}) if error else (2, {"x": 10}))
-        one.decide(unit(0))
-        assert one.spend == {"x": 2 if error else 10}
-
-
-def test_a_call_that_is_interrupted_after_its_charge_leaves_none(tmp_path):
-    with DurableAllocator(tmp_path, PLAIN) as one:
-        interrupt = mock.patch.object(retries.RetryWindow, "add", side_effect=KeyboardInterrupt)
-        with interrupt, pytest.raises(KeyboardInterrupt):
-            one.decide(unit("q"))
-        until(one._store.healthy)
-        assert one.spend == {"x": 0}
-
-
-@pytest.mark.parametrize(("owner", "name"), [(Adaptive, "solve"), (Folder, "write_snapshot")])
-def test_answers_go_on_while_a_program_or_a_snapshot_takes_long(owner, name, tmp_path, monkeypatch):
-    requests = stream(1500, ["x"])
-    with DurableAllocator(tmp_path, Problem({"x": 100}, horizon=2000)) as one:
-        gate = gated(monkeypatch, owner, name)
-        answers = one.decide_many(requests[:200])
-        assert gate.reached.wait(60)
-        answers += one.decide_many(requests[200:])
-        assert gate.calls == 1
-        gate.open.set()
-    with DurableAllocator(tmp_path) as one:
-        assert one.spend["x"] == float(account(requests, [x["option"] for x in answers])[1]["x"])
-
-
 def test_with_a_history_the_first_requests_have_the_librarys_prices(tmp_path):
     problem = Problem({"x": 20}, horizon=1000, history=stream(1000, ["x"]))
     requests = [request(at, (0.2, {"x": 1})) for at in range(4)]
@@ -382,49 +260,3 @@ def test_with_a_history_the_first_requests_have_the_librarys_prices(tmp_path):
         assert not one._store.read(lambda state: state.processor.decider.waits)
     assert answers == list(map(Allocator(problem).decide, requests))
     assert answers[-1]["reason"] == "priced_out"
-
-
-def test_a_folder_of_format_one_opens_whole(tmp_path):
-    """It was left by a crash, with some of each kind of charge in its snapshot and some after."""
-    with DurableAllocator(shutil.copytree(SAMPLES / "durable-1", tmp_path / "copy")) as one:
-        one.adjust("x", -1, NOON, id="refund")
-        one.adjust("new", 2, NOON, id="opening")
-        retries = [request("saved", (1, {"x": 2})), request("y2", (1, {"y": 1.5}))]
-        assert [answer["option"] for answer in one.decide_many(retries)] == ["a", "a"]
-        assert (one.spend, one.reward) == ({"x": 8, "y": 2.5, "z": 2, "new": 2}, 7)
-        outcomes = [one.void(name) for name in ("saved", "open", "billed")]
-        assert (outcomes, one.spend["x"]) == (["voided", "voided", "repeated"], 3)
-        for user in ("ann", "bob"):
-            asked = request(user, (9, {"y": 1}), (9, {"z": 1}), time=NOON, user=user)
-            assert [each["verdict"] for each in one.explain(asked)] == ["daily_cap", "user_cap"]
-
-
-def sql(statement):
-    def spoil(folder):
-        journal = sqlite3.connect(folder / "journal.sqlite", isolation_level=None)
-        journal.execute(statement)
-        journal.close()
-
-    return spoil
-
-
-@pytest.mark.parametrize(
-    ("spoil", "cause"),
-    [
-        (sql("DELETE FROM journal WHERE number = 3"), "commit 3 is missing"),
-        (sql("UPDATE journal SET facts = x'5b5d' WHERE number = 4"), "commit 4 is missing or has"),
-        (sql("PRAGMA user_version = 99"), "upgrade"),
-        (lambda folder: (folder / "journal.sqlite").unlink(), "journal.sqlite is missing"),
-        (lambda folder: (folder / "journal.sqlite").write_text("text" * 999), "not a database"),
-        (lambda folder: (folder / "snapshot-1.bin").unlink(), "snapshot-1.bin: cannot be read"),
-    ],
-)
-def test_a_folder_that_may_lack_a_charge_is_refused_and_not_begun_again(spoil, cause, tmp_path):
-    one = DurableAllocator(tmp_path, PLAIN)
-    for number in range(3):
-        one.decide(unit(number))
-    crash(one)
-    spoil(tmp_path)
-    for _ in range(2):
-        with pytest.raises((InputError, Failure), match=cause):
-            DurableAllocator(tmp_path, PLAIN)
