@@ -27,7 +27,8 @@ class _Surveyed(NamedTuple):
 
 def pool_offer_rate(state: State, job: Job, frame: Frame) -> None:
     """Set the job's `offer_rate`: all uses offered, over each resource's requests in flight."""
-    if job.uses and (exposure := _exposure(state.tracks, frame.rules, frame.clock)) >= 0:
+    exposure = _exposure(state.tracks, frame.rules, frame.clock)
+    if job.uses and exposure >= 0:
         job.offer_rate = job.uses / max(exposure, 1.0)
 
 

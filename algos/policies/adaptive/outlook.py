@@ -72,11 +72,36 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
     """Renew the forecast, and say when that is next due. Give an outlook if a plan is wanted."""
     clock = frame.clock[0]
     rules = rules_of(state.rules)
-    requests = float(clock["requests"])
-    seen = learned_from = requests - job.overlooked
+
+    # 1. Learn from the requests so far.
+    learned_from = _renew(problem, state, job, rules, frame)
+    timeline = _timeline(problem, state, job, clock)
+    progress = _progress(problem, job, timeline, float(clock["requests"]), learned_from)
+    if _began_unexpectedly(job, clock):
+        job.gap = 0
+
+    # 2. Say when to do that again.
+    too_long = schedule.is_left_to_descent(problem, progress.entries_per_request)
+    job.unplanned = not rules.plans or (too_long and not timeline.by_time)
+    _set_due_requests(problem, job, timeline, progress)
+    job.due_time = math.inf
+    if not timeline.counts[-1] > 0 or len(frame.windows) < len(problem.periods):
+        return None
+    if timeline.by_time:
+        job.due_time = schedule.next_turn(problem, frame, job, timeline.times, timeline.counts)
+
+    # 3. Ask for a plan, if one is due.
+    soon = _next_plan(problem, job, frame, timeline, progress)
+    return None if soon is None else _outlook(problem, state, frame, timeline, soon, progress.end)
+
+
+def _renew(problem: ProblemSpec, state: State, job: Job, rules: Rules, frame: Frame) -> float:
+    """Renew the forecast and the survey. Say how many requests that forecast rests on, at most."""
+    clock = frame.clock[0]
     was_unpaced = problem.dated and not state.curve["requests"][-1] > 0
+    learned_from = math.inf
     if math.isfinite(clock["now"]):
-        learned_from = min(traffic.renew_forecast(problem, state, job, rules, clock), seen)
+        learned_from = traffic.renew_forecast(problem, state, job, rules, clock)
     elif problem.history_by_time and math.isfinite(problem.start):
         traffic.forecast_from_the_start(problem, state, rules)
     if problem.flighted:
@@ -86,29 +111,13 @@ def look_ahead(problem: ProblemSpec, state: State, job: Job, frame: Frame) -> Ou
         state.cells["due"] = 0  # Targets that were set without a forecast say nothing.
     else:
         market.survey(state, job, rules, frame)
-    timeline = _timeline(problem, state, job, clock)
+    return learned_from
+
+
+def _began_unexpectedly(job: Job, clock: Record) -> bool:
+    """Whether the plan was made before any request had a time, and misjudged that by an hour."""
     misjudged_s = abs(clock["first"] - job.planned_time)
-    if job.planned_at < clock["untimed"] and HOUR < misjudged_s < math.inf:
-        job.gap = 0  # the job did not begin when its first plan took it to
-    end = _end(problem, timeline, requests)
-    progress = _Progress(
-        requests=requests,
-        seen=seen,
-        learned_from=learned_from,
-        entries_per_request=1 + job.uses / max(seen, 1),
-        end=end,
-        ahead=float(timeline.until(end)) if end < math.inf else math.inf,
-    )
-    too_long = schedule.is_left_to_descent(problem, progress.entries_per_request)
-    job.unplanned = not rules.plans or (too_long and not timeline.by_time)
-    _set_due_requests(problem, job, timeline, progress)
-    job.due_time = math.inf
-    if not timeline.counts[-1] > 0 or len(frame.windows) < len(problem.periods):
-        return None
-    if timeline.by_time:
-        job.due_time = schedule.next_turn(problem, frame, job, timeline.times, timeline.counts)
-    soon = _next_plan(problem, job, frame, timeline, progress)
-    return None if soon is None else _outlook(problem, state, frame, timeline, soon, progress.end)
+    return bool(job.planned_at < clock["untimed"] and HOUR < misjudged_s < math.inf)
 
 
 class _Progress(NamedTuple):
@@ -120,6 +129,21 @@ class _Progress(NamedTuple):
     entries_per_request: float
     end: float  # on its timeline
     ahead: float  # the requests expected before that
+
+
+def _progress(
+    problem: ProblemSpec, job: Job, timeline: Timeline, requests: float, learned_from: float
+) -> _Progress:
+    seen = requests - job.overlooked
+    end = _end(problem, timeline, requests)
+    return _Progress(
+        requests=requests,
+        seen=seen,
+        learned_from=min(learned_from, seen),
+        entries_per_request=1 + job.uses / max(seen, 1),
+        end=end,
+        ahead=float(timeline.until(end)) if end < math.inf else math.inf,
+    )
 
 
 def _set_due_requests(

@@ -34,9 +34,9 @@ def renew_forecast(
     offset = datetime.fromtimestamp(now, problem.zone).utcoffset()
     job.utc_offset = offset.total_seconds() if offset else 0.0
     _keep_counting(problem, state, job, rules, clock)
-    # Requests that all have one time give no rate, unless the job's start does.
-    at_once = now == clock["first"] and math.isfinite(problem.start)
-    since = min(problem.start, now) if at_once else job.since
+
+    # 1. Learn the usual week from the hours so far.
+    since = _watched_since(problem, job, clock)
     days = _days(state.hours, job, since, now)
     if rules.lasting_growth:
         days = cycle.since_growth(days)
@@ -45,17 +45,31 @@ def renew_forecast(
     job.blind = job.unseen * (1 - job.trust) if history else job.unseen
     week = cycle.usual_week(days, rules.first_day)
 
+    # 2. Lay that over the time to come.
     edges = np.append(days.hour[-1], job.hour + 1) * HOUR - job.utc_offset
     times = _knots(now, edges[-1], _last_deadline(problem, clock))
     coming = _requests_between(times, week, job, rules, history)
+
+    # 3. Allow for how the latest hours have gone.
     if rules.recent_volume:
         usual = _requests_between(np.clip(edges, since, now), week, job, rules, history)
         noise = 1 + job.trust * (burstiness(problem, rules) - 1)
-        surge = recent_ratio(days.requests[-1], usual * (days.seen[-1] > 0), noise) - 1
-        coming *= 1 + surge * np.exp((now - times[1:]) / (HOUR * _LASTING_HOURS))
+        ratio = recent_ratio(days.requests[-1], usual * (days.seen[-1] > 0), noise)
+        coming *= faded(ratio, times[1:] - now)
     state.curve["time"] = times
     state.curve["requests"] = np.append(0, np.cumsum(coming))
     return float(days.requests.sum())
+
+
+def _watched_since(problem: ProblemSpec, job: Job, clock: Record) -> float:
+    """Requests that all have one time give no rate, unless the job's start does."""
+    at_once = clock["now"] == clock["first"] and math.isfinite(problem.start)
+    return min(problem.start, float(clock["now"])) if at_once else job.since
+
+
+def faded(ratio: float, seconds: Floats) -> Floats:
+    """1 + (ratio − 1) · exp(−hours / 12): what is left of a busy or quiet spell after so long."""
+    return 1 + (ratio - 1) * np.exp(-seconds / (HOUR * _LASTING_HOURS))
 
 
 def forecast_from_the_start(problem: ProblemSpec, state: State, rules: Rules) -> None:
