@@ -17,6 +17,7 @@ from shadowprice.algos.runtime.engine import Engine
 MOST_STRIDE = 16_384
 _ROUND_SHARE = 0.02  # of the shortest of the spans below
 _SLOW_START = 0.05  # more shards decide at once, for each request that the job has had
+_MOST_GROWTH = 2.0  # times the requests so far, since the first few may give any rate by chance
 # So that rounds do not shrink until the shards stall, a span counts as at least this share...
 _NEAR_START = 0.001  # of the requests ahead, at the start of a job
 _NEAR_END = 0.02  # of those behind, at its end
@@ -41,7 +42,8 @@ def round_of(engine: Engine, overlooked: int, shards: int) -> Round:
     span = min(_job_span(clock, overlooked), _window_span(clock, engine.frame.windows))
     if engine.problem.flighted:
         span = min(span, _flight_span(clock, engine.frame.rules))
-    requests = max(_ROUND_SHARE * span, min(1 + _SLOW_START * clock["requests"], shards))
+    requests = min(_ROUND_SHARE * span, _MOST_GROWTH * clock["requests"])
+    requests = max(requests, min(1 + _SLOW_START * clock["requests"], shards))
     each = float(requests / shards)
     return Round(int(min(max(each, 1), MOST_STRIDE)), min(each, 1.0))
 

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
+from benchmarks import scenarios
 from shadowprice.algos.model.problem import ProblemSpec
 from shadowprice.backtest import synthetic
 from shadowprice.backtest.synthetic import DAY, MIDNIGHT
@@ -68,4 +69,16 @@ def test_a_busy_jobs_first_requests_need_few_rounds_though_they_have_one_time():
     settings = {"start": MIDNIGHT, "end": MIDNIGHT + 7 * DAY}
     lockstep = Lockstep(ProblemSpec("test", settings, entries), 1)
     lockstep.decide(batch, np.empty(batch.size, np.int64))
-    assert lockstep._dual.job_progress().stride > batch.size
+    progress = lockstep._dual.job_progress()
+    assert (progress.requests, progress.stride) == (81, 162)  # after rounds of 1, 2, 6, 18 and 54
+
+
+@pytest.mark.parametrize("together", [1, 2, 30])
+def test_first_requests_that_come_at_once_do_not_leave_the_next_thousands_unpriced(together):
+    batch = synthetic.generate(20_000, 4).batch
+    batch.time[:together] = MIDNIGHT + 0.001
+    budgets = zip(synthetic.campaigns(4), synthetic.budgets_for(batch, 4), strict=True)
+    entries = [("test", *each) for each in budgets]
+    problem = ProblemSpec("test", {"start": MIDNIGHT, "end": MIDNIGHT + DAY}, entries)
+    alone, sharded = (scenarios.earned(problem, batch, "adaptive", x, False) for x in (1, 4))
+    assert sharded > 0.99 * alone
