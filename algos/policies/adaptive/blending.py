@@ -26,6 +26,7 @@ def take_up(state: State, solved: Arrays) -> None:
     weight = 1.0 * (solved["uses"] > 0)
     if state.rules[0]["evidence"]:
         weight = plan_weight(solved["uses"], cells["total"] > 0, tracks)
+        weight /= doubt(solved["price"] - cells["price"], tracks)
     weight = np.where(solved["uses"] > 0, weight, lapsed_weight(solved["job"]["trust"], tracks))
     cells["price"] += weight * (solved["price"] - cells["price"])
     cells["lowest"] = np.minimum(cells["lowest"], cells["price"])
@@ -39,12 +40,20 @@ def take_up(state: State, solved: Arrays) -> None:
 def plan_weight(uses: Floats, offered: Floats, tracks: Records) -> Floats:
     """uses / (uses + 1.5 + √span / 2), for a plan's price that rests on so many uses.
 
-    A resource that was never offered has no evidence of its own. After a shift in traffic the
-    sample is of other requests, so the weight is divided by the descent's surprise.
+    A resource that was never offered has no evidence of its own.
     """
     own = (_MODEL_USES + _DESCENT_MEMORY * np.sqrt(tracks["span"])) * offered
-    weight: Floats = quotient(uses, uses + own) / np.maximum(surprise(tracks) - 1, 1)
-    return weight
+    return quotient(uses, uses + own)
+
+
+def doubt(move: Floats, tracks: Records) -> Floats:
+    """The descent's surprise less 1, where a plan would move a price against the latest errors.
+
+    After a shift in traffic the sample is of other requests. A plan that agrees with the errors
+    has only found sooner what the descent is looking for.
+    """
+    agrees = move * tracks["error"] > 0
+    return np.where(agrees, 1.0, np.maximum(surprise(tracks) - 1, 1))
 
 
 def lapsed_weight(trust: float, tracks: Records) -> Floats:

@@ -124,11 +124,23 @@ def chance_of_winning(targets: Floats, shares: Floats, options: float) -> float:
     return float(np.interp(0.0, excess, chances))
 
 
-def design_effect(job: Job, resources: int) -> float:
+def design_effect(job: Job, values: Floats) -> float:
     """How many prices share the evidence of one option, as Kish's 1 + (k − 1) · ρ.
 
-    An option has k uses, and ρ = (k − 1) / (resources − 1) is the chance that it uses another given
-    resource too. Where every option uses every resource, only the prices' sum is well known.
+    An option has k uses. ρ is the chance that it uses another given resource too, times the share
+    of the others that have a price. Where every option uses every resource and all are scarce, only
+    the prices' sum is well known. `values` are the prices times the amounts offered.
     """
-    others = max(job.uses / max(job.options, 1.0) - 1, 0.0)
-    return 1 + others * min(others / max(resources - 1, 1), 1.0)
+    others = max(len(values) - 1, 1)
+    other_uses = max(job.uses / max(job.options, 1.0) - 1, 0.0)
+    overlap = min(other_uses / others, 1.0)
+    return 1 + other_uses * overlap * max(effective_number(values) - 1, 0.0) / others
+
+
+def effective_number(values: Floats) -> float:
+    """(Σ value)² / Σ value²: how many of them matter."""
+    largest = np.abs(values).max()
+    if not largest > 0:
+        return 0.0
+    shares = np.abs(values) / largest
+    return float(shares.sum() ** 2 / (shares @ shares))

@@ -63,14 +63,15 @@ def plan(problem: ProblemSpec, outlook: Outlook, sample: Sample) -> Arrays:
     row_prices, program, start = price_rows(problem, outlook, program, _start(outlook, limits))
     duals, tried, used = first_order_prices(program, start, _passes(program, outlook))
     prices = duals
-    sharing = design_effect(outlook.job, len(outlook.cells)) if outlook.rules.design_effect else 1.0
+    shape = outlook.allowances.left.shape
+    values = np.resize(duals, shape).sum(axis=0) * outlook.cells["total"]
+    sharing = design_effect(outlook.job, values) if outlook.rules.design_effect else 1.0
     if outlook.rules.bid_prices:
         least = _least_bids(program, duals, limits, outlook)
         bids = bid_prices(program, duals, supply.coverage.ravel(), least)
         prices = duals + (bids - duals) / math.sqrt(sharing)
 
     # Only the budgets and the near limits apply before the next plan.
-    shape = outlook.allowances.left.shape
     near = Supply(*(column[: shape[0]] for column in supply))
     early = begins < soon
     lean = np.ones(shape)

@@ -64,20 +64,26 @@ def test_limits_that_could_take_every_request_leave_only_the_chance_of_a_draw():
 
 
 @pytest.mark.parametrize(
-    ("uses", "resources", "effect"), [(1, 50, 1), (30, 30, 30), (3, 401, 1.01)]
+    ("uses", "priced", "free", "effect"),
+    [(1, 50, 0, 1), (30, 30, 0, 30), (3, 401, 0, 1.01), (30, 4, 26, 4), (30, 0, 30, 1)],
 )
-def test_prices_share_their_evidence_as_far_as_they_are_used_together(uses, resources, effect):
+def test_prices_share_their_evidence_as_far_as_they_are_used_together(uses, priced, free, effect):
     job = SimpleNamespace(uses=100 * uses, options=100)
-    assert market.design_effect(job, resources) == pytest.approx(effect)
+    values = np.repeat([7.0, 0.0], [priced, free])
+    assert market.design_effect(job, values) == pytest.approx(effect)
 
 
-def test_a_plan_weighs_more_with_more_uses_and_less_after_a_surprise():
+def test_a_plan_weighs_more_with_more_uses():
     calm = table(Track, span=100)
     weights = [blending.plan_weight(np.array([x]), 1, calm)[0] for x in (0.0, 6.5, 6500.0)]
     assert weights == pytest.approx([0, 0.5, 1], abs=0.001)
-    surprised = table(Track, span=100, error=5, variance=4)
-    assert blending.plan_weight(np.array([6.5]), 1, surprised) == pytest.approx(0.5 / 4)
     assert blending.plan_weight(np.array([0.1]), 0, calm) == 1
+
+
+def test_after_a_surprise_a_plan_is_doubted_only_if_it_goes_against_the_errors():
+    overspending = table(Track, error=5, variance=4)
+    assert blending.doubt(np.array([-1.0]), overspending) == 4
+    assert blending.doubt(np.array([1.0]), overspending) == 1
 
 
 def test_shrinking_halves_the_error_of_ratios_that_are_mere_noise_and_keeps_a_true_one():
