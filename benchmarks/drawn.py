@@ -2,7 +2,7 @@
 
     python -m benchmarks.drawn [--half tuning|report] [--problems N] [--verbose]
 
-The policy's constants were chosen with seeds under 6,000 in view. The report's are odd, from 6,001.
+The policy's constants were chosen with seeds under 7,000 in view. The report's are odd, from 7,001.
 """
 
 import argparse
@@ -27,7 +27,7 @@ PROBLEMS = 400
 NEAR = 0.02
 HARMLESS = 0.01
 MOST_SOLVED = 100  # resources, for the peers that call HiGHS again and again and know no flights
-FIRST_SEEDS = {"tuning": 0, "report": 6001}
+FIRST_SEEDS = {"tuning": 0, "report": 7001}
 STEPS = np.geomspace(0.03, 30, 7)
 Decide = Callable[[ProblemSpec, Batch], Ints]
 

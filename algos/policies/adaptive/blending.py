@@ -47,13 +47,15 @@ def plan_weight(uses: Floats, offered: Floats, tracks: Records) -> Floats:
 
 
 def doubt(move: Floats, tracks: Records) -> Floats:
-    """The descent's surprise less 1, where a plan would move a price against the latest errors.
+    """The descent's surprise less 1: after a shift in traffic, the sample is of other requests.
 
-    After a shift in traffic the sample is of other requests. A plan that agrees with the errors
-    has only found sooner what the descent is looking for.
+    But a price that overspends may only have begun too low. If a plan would raise it, the surprise
+    counts as far as the price has come from earlier plans.
     """
-    agrees = move * tracks["error"] > 0
-    return np.where(agrees, 1.0, np.maximum(surprise(tracks) - 1, 1))
+    too_low = (move > 0) & (tracks["error"] > 0)
+    excess = np.maximum(surprise(tracks) - 2, 0)
+    divisor: Floats = 1 + excess * np.where(too_low, tracks["plan_weight"], 1.0)
+    return divisor
 
 
 def lapsed_weight(trust: float, tracks: Records) -> Floats:

@@ -80,10 +80,10 @@ def test_a_plan_weighs_more_with_more_uses():
     assert blending.plan_weight(np.array([0.1]), 0, calm) == 1
 
 
-def test_after_a_surprise_a_plan_is_doubted_only_if_it_goes_against_the_errors():
-    overspending = table(Track, error=5, variance=4)
-    assert blending.doubt(np.array([-1.0]), overspending) == 4
-    assert blending.doubt(np.array([1.0]), overspending) == 1
+@pytest.mark.parametrize(("move", "planned", "doubt"), [(-1, 0, 4), (1, 1, 4), (1, 0, 1)])
+def test_after_a_surprise_a_plan_is_doubted_unless_the_price_began_too_low(move, planned, doubt):
+    overspending = table(Track, error=5, variance=4, plan_weight=planned)
+    assert blending.doubt(np.array([move]), overspending) == doubt
 
 
 def test_shrinking_halves_the_error_of_ratios_that_are_mere_noise_and_keeps_a_true_one():
