@@ -107,6 +107,16 @@ def _hourly_caps(policy: str, seed: int) -> float:
     return _share(problem, batch, policy)
 
 
+def _late_campaign(policy: str, seed: int) -> float:
+    """Every option uses an advertiser's tight budget and its one campaign, which starts midway."""
+    batch = drawn.stream(_BASE._replace(seed=seed, resources=2, uses=2, traffic="steady"), 0)
+    start = synthetic.MIDNIGHT + synthetic.DAY / 24
+    entries = [("ads", "advertiser", 100), ("ads", "campaign", {"budget": 1e6, "start": start})]
+    problem = ProblemSpec("ads", {"end": start + synthetic.DAY / 24}, entries)
+    flying = np.repeat(batch.time >= start, np.diff(batch.option_start))
+    return _share(problem, batch.select(flying), policy)
+
+
 PROBLEMS: dict[str, Score] = {
     "Short and tight": _drawn(_SHORT),
     "A budget of a few uses": _drawn(_FEW_USES),
@@ -124,6 +134,7 @@ PROBLEMS: dict[str, Score] = {
     "A small market on 4 shards": functools.partial(_market, shards=4),
     "Small budgets": _small_budgets,
     "A few seats": _seats,
+    "A late first campaign": _late_campaign,
     "Hourly caps within a week": _hourly_caps,
     "Lasting growth": situations.lasting_growth,
     "Early test requests": situations.early_test_requests,
@@ -159,6 +170,7 @@ SHOWN_BY = {
     "evidence": "A small market",
     "design_effect": "A loose knapsack",
     "pooled_rate": "Many spare budgets",
+    "late_partners": "A late first campaign",
     "bursts": "A burst under a monthly cap",
     "slack_caps": "Shifts under a daily cap",
     "short_windows": "A minute cap on shards",

@@ -104,6 +104,8 @@ def _renew(problem: ProblemSpec, state: State, job: Job, rules: Rules, frame: Fr
         learned_from = traffic.renew_forecast(problem, state, job, rules, clock)
     elif problem.history_by_time and math.isfinite(problem.start):
         traffic.forecast_from_the_start(problem, state, rules)
+    if problem.flighted and rules.late_partners and not job.offer_rate:
+        _begin_with_first_flight(state, job, frame)
     if problem.flighted:
         _start_ages(state, job, frame)
     market.pool_offer_rate(state, job, frame)
@@ -191,6 +193,24 @@ def _start_ages(state: State, job: Job, frame: Frame) -> None:
     waiting = (job.renewed_at < frame.rules["start"]) & (state.cells["total"] == 0)
     state.tracks["last"][waiting] = clock["requests"]
     job.renewed_at = clock["now"]
+
+
+def _begin_with_first_flight(state: State, job: Job, frame: Frame) -> None:
+    """If nothing was offered before a flight began, the other resources were waiting for it too.
+
+    An advertiser's budget is used only with its campaigns', so that wait says nothing of its rate.
+    """
+    clock = frame.clock[0]
+    starts = frame.rules["start"]
+    begun = starts[(job.renewed_at < starts) & (starts <= clock["now"])]
+    if not (len(begun) and job.renewed_at > 0):
+        return
+    waited = starts <= job.renewed_at
+    tracks = state.tracks
+    tracks["added_at"][waited] = begun.max()
+    tracks["age"][waited] = tracks["age"][waited].clip(max=1)
+    tracks["last"][waited] = clock["requests"]
+    state.cells["due"][waited] = 0
 
 
 def _timeline(problem: ProblemSpec, state: State, job: Job, clock: Record) -> Timeline:

@@ -36,6 +36,7 @@ class Rules:
     design_effect: bool
     # Targets
     pooled_rate: bool
+    late_partners: bool
     bursts: bool
     slack_caps: bool
     short_windows: bool
