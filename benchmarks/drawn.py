@@ -3,6 +3,7 @@
     python -m benchmarks.drawn [--half tuning|report] [--problems N] [--verbose]
 
 The policy's constants were chosen with seeds under 7,000 in view. The report's are odd, from 7,001.
+Of the rules, only `late_partners` was chosen with those in view too.
 """
 
 import argparse

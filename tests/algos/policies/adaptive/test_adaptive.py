@@ -19,7 +19,8 @@ from shadowprice.stream.tables.convert import requests_table
 
 NAMES = synthetic.campaigns(6)
 DAY, MIDNIGHT = synthetic.DAY, synthetic.MIDNIGHT
-SHARDED = ("adx-pub1", "adx-pub3", "adx-pub3-floors", "adwords", "ipinyou-2997")
+ALWAYS_SHARDED = ("adx-pub3", "adwords")
+SHARDED = ("adx-pub1", "adx-pub3-floors", "ipinyou-2997")
 ALONE = ("hotel-cold", "hotel-history", "knapsack-10x500", "knapsack-30x500")
 ALONE += ("routing-loose", "routing-tight", "calls-in-bursts")
 WEEKS = ("weeks-caps", "weeks-caps-evenings", "weeks-flight-evenings")
@@ -51,9 +52,9 @@ def first_is(**keys):
 @pytest.mark.parametrize(
     ("case", "shards"),
     [
-        *((x, 1) for x in (*SHARDED, *ALONE, *WEEKS)),
-        *((x, 16) for x in SHARDED),
-        *(pytest.param(x, 16, marks=pytest.mark.on_demand) for x in WEEKS),
+        *((x, 1) for x in (*ALWAYS_SHARDED, *SHARDED, *ALONE, *WEEKS)),
+        *((x, 16) for x in ALWAYS_SHARDED),
+        *(pytest.param(x, 16, marks=pytest.mark.on_demand) for x in (*SHARDED, *WEEKS)),
     ],
 )
 def test_each_case_reaches_its_target(cases, case, shards):
